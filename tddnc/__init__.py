@@ -1,0 +1,60 @@
+"""Reliable files and messages over UDP on links that are half duplex, lossy and slow to answer.
+
+The names in `__all__` are the whole public interface. Every module below this one is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from tddnc.errors import LocalError, NoAnswerError, RefusedError, TddncError, UsageError
+from tddnc.link import Link
+
+if TYPE_CHECKING:
+    from tddnc.channel.simulation import Simulation, simulate
+    from tddnc.net.listening import Receiver, Transfer, listen
+    from tddnc.net.sending import Progress, Report, Sender, connect
+    from tddnc.planning.plan import Plan, plan
+    from tddnc.storage.keys import generate_key, load_key
+
+__version__ = "0.1.0"
+__all__ = [
+    "Link",
+    "LocalError",
+    "NoAnswerError",
+    "Plan",
+    "Progress",
+    "Receiver",
+    "RefusedError",
+    "Report",
+    "Sender",
+    "Simulation",
+    "TddncError",
+    "Transfer",
+    "UsageError",
+    "connect",
+    "generate_key",
+    "listen",
+    "load_key",
+    "plan",
+    "simulate",
+]
+
+# Loaded on first use, so that `tddnc --help` does not wait for numpy.
+_LAZY_NAMES = {
+    "channel.simulation": ("Simulation", "simulate"),
+    "net.listening": ("Receiver", "Transfer", "listen"),
+    "net.sending": ("Progress", "Report", "Sender", "connect"),
+    "planning.plan": ("Plan", "plan"),
+    "storage.keys": ("generate_key", "load_key"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _LAZY_NAMES.items():
+            if name in names:
+                return getattr(import_module(f"tddnc.{module}"), name)
+        raise AttributeError(f"module 'tddnc' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

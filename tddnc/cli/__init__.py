@@ -1,0 +1,1 @@
+"""The commands: units in, progress and plots out."""

@@ -1,0 +1,1 @@
+"""Random linear coding: field kernels, encoder and decoder."""

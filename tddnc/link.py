@@ -1,0 +1,56 @@
+"""What is known of a link."""
+
+import math
+from dataclasses import dataclass
+
+from tddnc.errors import UsageError
+
+IPV4_UDP_BYTES = 28
+IPV6_UDP_BYTES = 48
+DEFAULT_MTU_BYTES = 1500
+MIN_DATAGRAM_BYTES = 32
+MAX_MTU_BYTES = 65535
+
+
+@dataclass(frozen=True, kw_only=True)
+class Link:
+    """A link, as far as it is known: a field left at None is measured.
+
+    Rate and MTU count whole IP packets. `ack_loss` is the loss on the way back, and follows `loss` when left out.
+    `loss_burst` is the mean length of a run of losses, in frames. `turnaround_s` is how long a station stays deaf
+    after it has talked.
+    """
+
+    rate_bps: float | None = None
+    rtt_s: float | None = None
+    loss: float | None = None
+    ack_loss: float | None = None
+    loss_burst: float | None = None
+    turnaround_s: float | None = None
+    mtu_bytes: int | None = None
+
+    def __post_init__(self) -> None:
+        least_mtu = IPV4_UDP_BYTES + MIN_DATAGRAM_BYTES
+        _check("the rate", self.rate_bps, 1e-3, 1e15, "above 0 bit/s")
+        _check("the round trip", self.rtt_s, 0, 1e9, "0 s or more")
+        _check("the loss", self.loss, 0, 1, "at least 0 and below 1 (100%)")
+        _check("the ACK loss", self.ack_loss, 0, 1, "at least 0 and below 1 (100%)")
+        _check("the mean run of losses", self.loss_burst, 1, math.inf, "1 frame or more")
+        _check("the turnaround", self.turnaround_s, 0, 1e9, "0 s or more")
+        _check("the MTU", self.mtu_bytes, least_mtu, MAX_MTU_BYTES + 1, f"from {least_mtu} to {MAX_MTU_BYTES} bytes")
+        if self.mtu_bytes is not None and not isinstance(self.mtu_bytes, int):
+            raise UsageError(f"the MTU must be a whole number of bytes, not {self.mtu_bytes!r}")
+
+
+def turnaround_guard_s(turnaround_s: float, rtt_s: float) -> float:
+    """How long a station must wait before it answers. The round trip already covers that much of the turnaround."""
+    return max(0.0, turnaround_s - rtt_s)
+
+
+def _check(name: str, value: float | None, least: float, below: float, wanted: str) -> None:
+    try:
+        valid = value is None or least <= value < below
+    except TypeError:
+        valid = False
+    if not valid:
+        raise UsageError(f"{name} must be {wanted}, not {value!r}")

@@ -1,0 +1,1 @@
+"""The one asyncio driver: sockets, timers and worker threads around the protocol core."""

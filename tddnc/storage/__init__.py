@@ -1,0 +1,1 @@
+"""Files and folders as byte streams, and safe, atomic, resumable saving."""
