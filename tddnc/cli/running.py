@@ -1,0 +1,75 @@
+"""Runs a command's coroutine on the fastest loop at hand, with signals as clean cancellation."""
+
+import asyncio
+import os
+import signal
+import threading
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from importlib.util import find_spec
+from typing import Any, TypeVar
+
+from tddnc.errors import UsageError
+
+T = TypeVar("T")
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM ended the command. A server catches this to leave with status 0."""
+
+
+def loop_name() -> str:
+    wanted = os.environ.get("TDDNC_LOOP", "")
+    if wanted not in ("", "asyncio", "uvloop"):
+        raise UsageError(f"TDDNC_LOOP is {wanted!r}; set it to asyncio or uvloop, or unset it")
+    return "uvloop" if wanted != "asyncio" and find_spec("uvloop") else "asyncio"
+
+
+def run(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Like asyncio.run, but it waits for no worker thread.
+
+    A signal cancels the coroutine. Once that has cleaned up, SIGINT raises KeyboardInterrupt and SIGTERM Terminated.
+    """
+    signals: list[int] = []
+
+    def stop(number: int) -> None:
+        signals.append(number)
+        task.cancel()
+
+    with closing(coroutine), closing(_new_loop()) as loop, _on_signals(loop, stop):
+        task = loop.create_task(coroutine)
+        try:
+            return loop.run_until_complete(task)
+        except asyncio.CancelledError:
+            if not signals:
+                raise
+            raise (Terminated if signals[0] == signal.SIGTERM else KeyboardInterrupt) from None
+
+
+def _new_loop() -> asyncio.AbstractEventLoop:
+    if loop_name() == "uvloop":
+        import uvloop
+
+        return uvloop.new_event_loop()
+    # The default loop on Windows cannot watch a socket that it does not own.
+    return asyncio.SelectorEventLoop()
+
+
+@contextmanager
+def _on_signals(loop: asyncio.AbstractEventLoop, stop: Callable[[int], None]) -> Iterator[None]:
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                undo.callback(signal.signal, number, signal.getsignal(number))
+                try:
+                    loop.add_signal_handler(number, stop, number)
+                    undo.callback(loop.remove_signal_handler, number)
+                except NotImplementedError:
+                    signal.signal(number, lambda caught, _: loop.call_soon_threadsafe(stop, caught))
+                    _keep_waking(loop)
+        yield
+
+
+def _keep_waking(loop: asyncio.AbstractEventLoop) -> None:
+    """On Windows a signal does not interrupt `select`, so its handler runs only when the loop wakes."""
+    loop.call_later(0.25, _keep_waking, loop)
