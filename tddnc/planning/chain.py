@@ -1,0 +1,110 @@
+"""The paper's Markov chain. State i is the number of degrees of freedom that the receiver still lacks.
+
+Costs are counted in frame times T_p, with no ACK lost. A lost ACK repeats its round, so ACK loss divides every
+expected cost by 1 - Pe_ack and changes nothing else.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+MAX_LOSS = 0.999999  # beyond it, a burst is too long for its log-binomials to keep any digits
+_NEGLIGIBLE_BITS = 80  # a chance of 2^-80 is lost in rounding, even against the longest wait
+
+
+def dependent_states(field_bits: int | None) -> int:
+    """Up to which state a random packet can be dependent, which happens with chance 2^(-g*i) in state i."""
+    return 0 if field_bits is None else _NEGLIGIBLE_BITS // field_bits
+
+
+class Chain:
+    """Solves for the expected cost to the end, one state after another from state 1 up.
+
+    A round of N frames costs N * frame_cost + round_cost. `try_burst` prices a burst in the current state, and
+    `settle` fixes that state's cost and moves on.
+    """
+
+    def __init__(
+        self, packets: int, loss: float, field_bits: int | None, *, round_cost: float, frame_cost: float = 1.0
+    ) -> None:
+        self._loss = loss
+        self._field_bits = field_bits
+        self._round_cost = round_cost
+        self._frame_cost = frame_cost
+        self._state = 0
+        # In a small field, more arrivals than the state can still leave something missing.
+        self._spare = dependent_states(field_bits)
+        size = packets + self._spare + 2
+        # _ahead[_origin - k] is the expected cost that remains after k arrivals. Until the state is settled, it
+        # leaves out the outcomes that stay in the state. In a large field it is simply T_(i-k).
+        self._ahead = np.zeros(size + 1)
+        self._origin = self._spare + 1
+        self._counts = np.arange(size, dtype=np.float64)
+        self._odds = self._counts * (loss / (1 - loss))
+        self._enter_next_state()
+
+    def try_burst(self, frames: int) -> tuple[float, float]:
+        """The expected cost with bursts of `frames` in this state, and what one more frame would save of the rest."""
+        ahead_if_one_more, ahead = self._expected_ahead(frames)
+        stay = self._useless**frames
+        cost = (frames * self._frame_cost + self._round_cost + ahead) / (1 - stay)
+        saving = (1 - self._loss) * (ahead - ahead_if_one_more) + stay * (1 - self._useless) * cost
+        return cost, saving
+
+    def settle(self, cost: float) -> None:
+        if self._dependent:
+            self._ahead[self._origin :: -1] += cost * self._dependent ** self._counts[: self._origin + 1]
+        else:
+            self._ahead[self._origin] = cost
+        self._enter_next_state()
+
+    def _enter_next_state(self) -> None:
+        self._state += 1
+        self._origin += 1
+        self._dependent = 0.0
+        if self._field_bits is not None and self._state <= self._spare:
+            self._dependent = dependent = 2.0 ** (-self._field_bits * self._state)
+            # The first arrival either leads to the state below, or is dependent and leaves one arrival fewer.
+            ahead = self._ahead[: self._origin + 1].tolist()
+            for index in range(self._origin - 1, -1, -1):
+                ahead[index] += dependent * (ahead[index + 1] - ahead[index])
+            self._ahead[: self._origin + 1] = ahead
+        self._useless = self._loss + (1 - self._loss) * self._dependent
+
+    def _expected_ahead(self, frames: int) -> tuple[float, float]:
+        """The mean of `_ahead` over a burst's binomial arrivals: with one arrival more, and as they are."""
+        mean = frames * (1 - self._loss)
+        reach = 10 * math.sqrt(mean * self._loss) + 25  # the binomial has no weight further from its mean
+        most = min(frames, self._origin - 1, int(mean + reach))
+        least = max(0, int(mean - reach))
+        if most < least:
+            return 0.0, 0.0
+        # The chances of most, most - 1, ..., least arrivals, each from the one before. Only the first needs
+        # logarithms, and no power of Pe is ever formed.
+        chances = np.empty(most - least + 1)
+        chances[0] = _binomial_chance(frames, most, self._loss)
+        np.divide(self._odds[most:least:-1], (frames + 1) - self._counts[most:least:-1], out=chances[1:])
+        np.multiply.accumulate(chances, out=chances)
+        means = np.correlate(self._ahead[self._origin - most - 1 : self._origin - least + 1], chances).tolist()
+        return means[0], means[1]
+
+
+def expected_costs(
+    bursts: Sequence[int], loss: float, field_bits: int | None = None, *, round_cost: float, frame_cost: float = 1.0
+) -> list[float]:
+    """The expected cost from each state 1..M under any table N_1..N_M: the paper's T_i, for costs T_w and T_p."""
+    chain = Chain(len(bursts), loss, field_bits, round_cost=round_cost, frame_cost=frame_cost)
+    costs = []
+    for frames in bursts:
+        costs.append(chain.try_burst(frames)[0])
+        chain.settle(costs[-1])
+    return costs
+
+
+def _binomial_chance(frames: int, arrivals: int, loss: float) -> float:
+    lost = frames - arrivals
+    if loss == 0:
+        return float(lost == 0)
+    ways = math.lgamma(frames + 1) - math.lgamma(arrivals + 1) - math.lgamma(lost + 1)
+    return math.exp(ways + arrivals * math.log1p(-loss) + lost * math.log(loss))
