@@ -1,0 +1,57 @@
+"""Reading the small text files that people save, whichever editor or shell wrote them."""
+
+import codecs
+import os
+
+from tddnc.errors import LocalError, UsageError
+from tddnc.text import printable
+
+MAX_TEXT_BYTES = 1 << 20
+
+# UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
+_WIDE_ENCODINGS = {
+    "utf-32-le": codecs.BOM_UTF32_LE,
+    "utf-32-be": codecs.BOM_UTF32_BE,
+    "utf-16-le": codecs.BOM_UTF16_LE,
+    "utf-16-be": codecs.BOM_UTF16_BE,
+}
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A file's text, without a byte-order mark and with "\\n" for every line ending."""
+    shown = printable(os.fspath(path))
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise LocalError(f"cannot read {shown}: {error.strerror}; check the path and its permissions") from error
+    if len(data) > MAX_TEXT_BYTES:
+        raise UsageError(f"{shown} is larger than {MAX_TEXT_BYTES >> 20} MiB; check that it is the right file")
+    text = decode_text(data)
+    if text is None:
+        raise UsageError(f"{shown} is not text in UTF-8, UTF-16 or UTF-32; check the file, or save it as UTF-8")
+    return text
+
+
+def decode_text(data: bytes) -> str | None:
+    """The text that `read_text` gives for a file of these bytes, or None if they are not Unicode text."""
+    try:
+        text = data.decode(_encoding_of(data))
+    except UnicodeDecodeError:
+        return None
+    if "\0" in text:
+        return None
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding_of(data: bytes) -> str:
+    for encoding, mark in _WIDE_ENCODINGS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, the zero bytes of a first character in ASCII give the width and the order away.
+    zeros = [byte == 0 for byte in data[:4]]
+    for encoding in _WIDE_ENCODINGS:
+        pattern = [byte == 0 for byte in "a".encode(encoding)]
+        if zeros[: len(pattern)] == pattern:
+            return encoding
+    return "utf-8"
