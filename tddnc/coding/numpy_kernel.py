@@ -1,0 +1,96 @@
+"""The GF(2^8) kernel in numpy, for where the C extension is missing. `_native.pyi` describes the operations."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tddnc.coding import tableau
+from tddnc.coding.tableau import Bytes, Pivots
+
+_Words = NDArray[np.uint64]
+
+_REDUCTION = 0x1D  # x^8, modulo the polynomial 0x11D
+_LOW_BITS = np.uint64(0x0101010101010101)
+_BIT_MASKS = (1 << np.arange(8, dtype=np.uint8))[:, None]
+
+# Below this many products for each output row, the fixed cost of the bit planes exceeds that of looking them up.
+_MIN_PLANE_PRODUCTS = 8192
+# The rows in use should stay in the cache.
+_SLAB_BYTES = 1 << 19
+
+
+def multiply_add(out: Bytes, coefficients: Bytes, rows: Bytes) -> None:
+    if not (out.size and rows.size):
+        return
+    if len(rows) == 1:
+        _add_multiples(out, coefficients[:, 0], rows[0])
+    elif rows.size < _MIN_PLANE_PRODUCTS:
+        for target, factors in zip(out, coefficients, strict=True):
+            target ^= np.bitwise_xor.reduce(_PRODUCTS.take((factors.astype(np.uint16) << 8)[:, None] | rows))
+    else:
+        out ^= _product_by_planes(coefficients, rows)
+
+
+def exchange(rows: Bytes, pivots: Pivots, taken: Bytes) -> int:
+    return tableau.exchange(rows, pivots, taken, multiply_add=multiply_add, reciprocal=_RECIPROCALS.__getitem__)
+
+
+def fill_seeded(out: Bytes, first_index: int) -> None:
+    count, packets = out.shape
+    indices = np.arange(first_index, first_index + count, dtype=np.uint64)[:, None]
+    words = indices << 32 | np.arange(packets << 16, (packets << 16) + (packets + 3) // 4, dtype=np.uint64)
+    words *= np.uint64(0x9E3779B97F4A7C15)
+    words = (words ^ words >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ words >> 27) * np.uint64(0x94D049BB133111EB)
+    words ^= words >> 31
+    lanes = words.astype("<u8", copy=False).view("<u2")[:, :packets]
+    out[:] = 1 + (lanes.astype(np.uint32) * 255 >> 16)
+
+
+def _add_multiples(out: Bytes, factors: Bytes, row: Bytes) -> None:
+    """Add a multiple of one row to each output row, from the multiples for a factor's two nibbles."""
+    if len(out) <= 32:
+        out ^= _PRODUCTS[factors].take(row, axis=1)
+    else:
+        out ^= _PRODUCTS[:16].take(row, axis=1)[factors & 15]
+        out ^= _PRODUCTS[::16].take(row, axis=1)[factors >> 4]
+
+
+def _product_by_planes(coefficients: Bytes, rows: Bytes) -> Bytes:
+    """XOR the rows that each coefficient bit selects, 64 bits at a time, and join the eight sums by Horner's rule."""
+    width = rows.shape[1]
+    planes = np.zeros((len(coefficients), 8, (width + 7) // 8), np.uint64)
+    slab_rows = max(1, _SLAB_BYTES // width)
+    for first in range(0, len(rows), slab_rows):
+        words = _as_words(rows[first : first + slab_rows])
+        for sums, factors in zip(planes, coefficients[:, first : first + slab_rows], strict=True):
+            for total, selected in zip(sums, factors & _BIT_MASKS != 0, strict=True):
+                total ^= np.bitwise_xor.reduce(words.compress(selected, axis=0))
+    product = planes[:, 7]
+    for bit in reversed(range(7)):
+        product = _times_x(product) ^ planes[:, bit]
+    return product.view(np.uint8)[:, :width]
+
+
+def _as_words(rows: Bytes) -> _Words:
+    count, width = rows.shape
+    padded = np.empty((count, (width + 7) // 8), np.uint64)
+    padded.view(np.uint8)[:, :width] = rows
+    return padded
+
+
+def _times_x(words: _Words) -> _Words:
+    carries = words >> 7 & _LOW_BITS
+    return (words ^ carries << 7) << 1 ^ carries * np.uint64(_REDUCTION)
+
+
+def _product_table() -> Bytes:
+    table = np.zeros((256, 256), np.uint8)
+    multiples = np.arange(256, dtype=np.uint8).view(np.uint64)
+    for bit in range(8):
+        table[1 << bit : 2 << bit] = table[: 1 << bit] ^ multiples.view(np.uint8)
+        multiples = _times_x(multiples)
+    return table
+
+
+_PRODUCTS = _product_table()
+_RECIPROCALS: list[int] = (_PRODUCTS == 1).argmax(axis=1).tolist()
