@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+import tddnc
 from tddnc.cli.output import Output
 from tddnc.cli.units import RATE, SHARE, SIZE, TIME, format_number, format_rate, format_share, format_time
 from tddnc.errors import UsageError
@@ -67,6 +68,23 @@ def output_options(callback: Callback) -> Callback:
         return callback(output=Output(as_json=as_json, quiet=quiet), **values)
 
     return with_output
+
+
+def _load_key(_: click.Context, __: click.Parameter, path: str | None) -> str | None:
+    return None if path is None else tddnc.load_key(path)
+
+
+key_option = click.option(
+    "--key-file",
+    "key",
+    type=click.Path(readable=False),
+    metavar="FILE",
+    callback=_load_key,
+    help="Encrypt and authenticate with a key from `tddnc keygen`.",
+)
+field_option = click.option(
+    "--field-bits", type=int, default=8, metavar="G", help="Code over GF(2^G), the same at both ends.  [default: 8]"
+)
 
 
 def parse_address(text: str) -> tuple[str, int | None]:

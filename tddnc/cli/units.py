@@ -103,7 +103,7 @@ def _with_prefix(value: float, unit: str) -> str:
     return f"{format_number(value / _DECIMAL_PREFIXES[prefix])} {prefix}{unit}"
 
 
-class Parsed(click.ParamType):
+class Parsed(click.ParamType):  # type: ignore[type-arg]  # Not generic at run time in click 8.2.
     """A click type made of a function that reads text or raises UsageError."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
