@@ -32,14 +32,14 @@ class Counts:
 class Direction:
     """One station's transmitter, and the path from it to the other station.
 
-    `rate_bps` and `losses` may be assigned at any time. They apply to the frames sent from then on.
+    `rate_bps`, `losses` and `header_bytes` may be assigned at any time. They apply to the frames sent from then on.
     """
 
     def __init__(self, link: Link, losses: Iterator[bool], queue_bytes: int | None, header_bytes: int) -> None:
         self.rate_bps = link.rate_bps or math.inf
         self.losses = losses
         self.counts = Counts()
-        self._header_bytes = header_bytes
+        self.header_bytes = header_bytes
         self._mtu_bytes = link.mtu_bytes or DEFAULT_MTU_BYTES
         self._delay_s = (link.rtt_s or 0.0) / 2
         self._turnaround_s = link.turnaround_s or 0.0
@@ -65,7 +65,7 @@ class Direction:
         """Offer a datagram to the transmitter. `tag` takes no air, and comes out of `receive` with it."""
         counts, queue = self.counts, self._queue
         counts.offered += 1
-        frame_bytes = len(datagram) + self._header_bytes
+        frame_bytes = len(datagram) + self.header_bytes
         if frame_bytes > self._mtu_bytes:
             counts.too_large += 1
             return
