@@ -1,0 +1,88 @@
+"""The paper's symbols, under the names that the rest of the planner uses."""
+
+import math
+from dataclasses import dataclass
+
+from tddnc.planning.tables import optimal_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """One block on one link."""
+
+    rate_bps: float  # R
+    rtt_s: float  # T_rt
+    packets: int  # M
+    payload_bits: int  # n
+    header_bits: int  # h
+    field_bits: int  # g
+    ack_bits: int  # n_ack
+    given_loss: float = 0.0  # Pe, unless there is a bit error rate
+    given_ack_loss: float | None = None  # Pe_ack
+    bit_error_rate: float | None = None  # Pe_bit
+    guard_s: float = 0.0  # how long either station holds back before it talks
+    unit_bits: int = 1  # the vector and the payload are each padded to a multiple of this
+    count_dependent: bool = False
+
+    @property
+    def overhead_bits(self) -> int:
+        return self.header_bits + self._padded(self.field_bits * self.packets)
+
+    @property
+    def frame_bits(self) -> int:
+        return self.overhead_bits + self._padded(self.payload_bits)
+
+    @property
+    def frame_s(self) -> float:
+        """T_p."""
+        return self.frame_bits / self.rate_bps
+
+    @property
+    def ack_s(self) -> float:
+        """T_ack."""
+        return self.ack_bits / self.rate_bps
+
+    @property
+    def wait_s(self) -> float:
+        """T_w."""
+        return self.rtt_s + self.ack_s + 2 * self.guard_s
+
+    @property
+    def loss(self) -> float:
+        return self.given_loss if self.bit_error_rate is None else frame_loss(self.bit_error_rate, self.frame_bits)
+
+    @property
+    def ack_loss(self) -> float:
+        if self.given_ack_loss is not None:
+            return self.given_ack_loss
+        return self.given_loss if self.bit_error_rate is None else frame_loss(self.bit_error_rate, self.ack_bits)
+
+    @property
+    def counted_field_bits(self) -> int | None:
+        """The field as the chain sees it."""
+        return self.field_bits if self.count_dependent else None
+
+    def optimum(self) -> tuple[tuple[int, ...], tuple[float, ...]]:
+        """The best N_1..N_M, and their T_1..T_M in seconds."""
+        bursts, costs = optimal_table(self.packets, self.loss, self.wait_s / self.frame_s, self.counted_field_bits)
+        scale_s = self.frame_s / (1 - self.ack_loss)
+        return bursts, tuple(cost * scale_s for cost in costs)
+
+    def throughput_bps(self, block_s: float) -> float:
+        """The paper's eta = M * n / T, for a scheme that takes `block_s` for each block."""
+        return self.packets * self.payload_bits / block_s
+
+    def optimal_throughput_bps(self) -> float:
+        return self.throughput_bps(self.optimum()[1][-1])
+
+    def room_bits(self, frame_bits: int) -> int:
+        """The largest payload in a frame of that size."""
+        return (frame_bits - self.overhead_bits) // self.unit_bits * self.unit_bits
+
+    def _padded(self, bits: int) -> int:
+        return -(-bits // self.unit_bits) * self.unit_bits
+
+
+def frame_loss(bit_error_rate: float, bits: int) -> float:
+    """1 - (1 - Pe_bit)^bits: the chance that independent bit errors hit a frame."""
+    return 0.0 - math.expm1(bits * math.log1p(-bit_error_rate))
