@@ -1,0 +1,118 @@
+#include "gf256.h"
+
+#include <string.h>
+
+#define POLYNOMIAL 0x11D
+#define SLAB_INPUTS 16
+#define SLAB_BYTES 2048
+#define TILE_OUTPUTS 4
+#define TILE_BYTES (2 * sizeof(vector))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+
+#if defined(__GNUC__) || defined(__clang__)
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#define ENABLE(features) __attribute__((target(features)))
+#else
+#define ALWAYS_INLINE __forceinline
+#define ENABLE(features)
+#endif
+
+static uint8_t products[256][256];
+static uint8_t reciprocals[256];
+
+static void add_slab_portable(const gf_product *product, gf_slab slab)
+{
+    const size_t width = product->width;
+    for (size_t output = 0; output < product->outputs; output++) {
+        uint8_t *const target = product->out + output * width;
+        for (size_t input = slab.first_input; input < slab.end_input; input++) {
+            const uint8_t *const multiples = products[product->coefficients[output * product->inputs + input]];
+            const uint8_t *const source = product->rows + input * width;
+            for (size_t byte = slab.first_byte; byte < slab.end_byte; byte++)
+                target[byte] ^= multiples[source[byte]];
+        }
+    }
+}
+
+static const gf_path portable = {"portable", 0, add_slab_portable};
+
+#if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
+#include "x86.h"
+#elif defined(__aarch64__) || defined(_M_ARM64)
+#include "arm64.h"
+#else
+static int init_simd(gf_path *paths)
+{
+    (void)paths;
+    return 0;
+}
+#endif
+
+int gf_init(gf_path paths[GF_MAX_PATHS])
+{
+    for (unsigned a = 0; a < 256; a++) {
+        for (unsigned b = 1; b < 256; b++) {
+            const unsigned doubled = (unsigned)products[a][b >> 1] << 1;
+            products[a][b] = (uint8_t)(doubled ^ (doubled >> 8) * POLYNOMIAL ^ (b & 1) * a);
+            if (products[a][b] == 1)
+                reciprocals[a] = (uint8_t)b;
+        }
+    }
+    const int count = init_simd(paths);
+    paths[count] = portable;
+    return count + 1;
+}
+
+void gf_multiply_add(const gf_path *path, gf_product product)
+{
+    if (product.width < path->min_width)
+        path = &portable;
+    for (size_t byte = 0; byte < product.width; byte += SLAB_BYTES) {
+        const size_t end_byte = MIN(byte + SLAB_BYTES, product.width);
+        for (size_t input = 0; input < product.inputs; input += SLAB_INPUTS)
+            path->add_slab(&product, (gf_slab){input, MIN(input + SLAB_INPUTS, product.inputs), byte, end_byte});
+    }
+}
+
+ptrdiff_t gf_exchange(const gf_path *path, uint8_t *tableau, size_t rank, size_t width, const uint16_t *pivots,
+                      const uint8_t *taken, uint8_t *scratch)
+{
+    uint8_t *const equation = tableau + rank * width, *const factors = scratch, *const unscaled = scratch + rank;
+
+    memcpy(unscaled, equation, width);
+    for (size_t row = 0; row < rank; row++) {
+        factors[row] = equation[pivots[row]];
+        unscaled[pivots[row]] = 0;
+    }
+    gf_multiply_add(path, (gf_product){unscaled, factors, tableau, 1, rank, width});
+
+    ptrdiff_t pivot = (ptrdiff_t)width - 1;
+    while (pivot >= 0 && (taken[pivot] || !unscaled[pivot]))
+        pivot--;
+    if (pivot < 0)
+        return GF_DEPENDENT;
+
+    const uint8_t scale = reciprocals[unscaled[pivot]];
+    unscaled[pivot] = 1;
+    memset(equation, 0, width);
+    gf_multiply_add(path, (gf_product){equation, &scale, unscaled, 1, 1, width});
+
+    for (size_t row = 0; row < rank; row++) {
+        factors[row] = tableau[row * width + pivot];
+        tableau[row * width + pivot] = 0;
+    }
+    gf_multiply_add(path, (gf_product){tableau, factors, equation, rank, 1, width});
+    return pivot;
+}
+
+void gf_fill_seeded(uint8_t *vector, size_t packets, uint64_t index)
+{
+    for (size_t first = 0; first < packets; first += 4) {
+        uint64_t word = (index << 32 | (uint64_t)packets << 16 | first / 4) * UINT64_C(0x9E3779B97F4A7C15);
+        word = (word ^ word >> 30) * UINT64_C(0xBF58476D1CE4E5B9);
+        word = (word ^ word >> 27) * UINT64_C(0x94D049BB133111EB);
+        word ^= word >> 31;
+        for (size_t lane = 0; lane < 4 && first + lane < packets; lane++, word >>= 16)
+            vector[first + lane] = (uint8_t)(1 + ((word & 0xFFFF) * 255 >> 16));
+    }
+}

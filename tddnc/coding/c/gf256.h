@@ -1,0 +1,41 @@
+/* Matrix arithmetic over GF(2^8), polynomial 0x11D. Plain C99 that knows nothing of Python and checks nothing. */
+#ifndef TDDNC_GF256_H
+#define TDDNC_GF256_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#define GF_MAX_PATHS 3
+#define GF_DEPENDENT (-1)
+
+/* out[outputs][width] += coefficients[outputs][inputs] * rows[inputs][width], all without gaps between rows. */
+typedef struct {
+    uint8_t *out;
+    const uint8_t *coefficients, *rows;
+    size_t outputs, inputs, width;
+} gf_product;
+
+/* The part of a product that is worked on while it is in the cache: a range of inputs, and one of bytes. */
+typedef struct {
+    size_t first_input, end_input, first_byte, end_byte;
+} gf_slab;
+
+typedef struct {
+    const char *name;
+    size_t min_width;
+    void (*add_slab)(const gf_product *, gf_slab);
+} gf_path;
+
+/* Builds the tables, lists the paths that this CPU runs, fastest first, and returns their number. Call it first. */
+int gf_init(gf_path paths[GF_MAX_PATHS]);
+
+void gf_multiply_add(const gf_path *path, gf_product product);
+
+/* The step that tableau.py describes, on tableau[rank + 1][width]. `scratch` has rank + width bytes. */
+ptrdiff_t gf_exchange(const gf_path *path, uint8_t *tableau, size_t rank, size_t width, const uint16_t *pivots,
+                      const uint8_t *taken, uint8_t *scratch);
+
+/* The seeded vector of `index`, as docs/coding.md specifies it. */
+void gf_fill_seeded(uint8_t *vector, size_t packets, uint64_t index);
+
+#endif
