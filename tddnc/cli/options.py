@@ -70,8 +70,8 @@ def output_options(callback: Callback) -> Callback:
     return with_output
 
 
-def _load_key(_: click.Context, __: click.Parameter, path: str | None) -> str | None:
-    return None if path is None else tddnc.load_key(path)
+def _load_key(ctx: click.Context, _: click.Parameter, path: str | None) -> str | None:
+    return None if path is None or ctx.resilient_parsing else tddnc.load_key(path)
 
 
 key_option = click.option(

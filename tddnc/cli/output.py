@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TextIO
 
+from tddnc.text import printable
+
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
@@ -33,7 +35,7 @@ class Output:
 
     def error(self, kind: str, message: str) -> None:
         """Print why the command failed, as one line whatever the message holds."""
-        line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
+        line = printable(message)
         with suppress(OSError):
             _write_line(sys.stderr, f"tddnc: {line}")
         if self.as_json:
