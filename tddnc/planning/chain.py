@@ -6,11 +6,13 @@ expected cost by 1 - Pe_ack and changes nothing else.
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
-MAX_LOSS = 0.999999  # beyond it, a burst is too long for its log-binomials to keep any digits
+MAX_LOSS = 0.999999  # beyond it, rounding hides what one more frame saves
 _NEGLIGIBLE_BITS = 80  # a chance of 2^-80 is lost in rounding, even against the longest wait
+_LOOK_AHEAD = 3  # how many burst lengths in a row share one binomial
 
 
 def dependent_states(field_bits: int | None) -> int:
@@ -35,18 +37,25 @@ class Chain:
         self._state = 0
         # In a small field, more arrivals than the state can still leave something missing.
         self._spare = dependent_states(field_bits)
-        size = packets + self._spare + 2
+        size = packets + self._spare + _LOOK_AHEAD + 1
         # _ahead[_origin - k] is the expected cost that remains after k arrivals. Until the state is settled, it
         # leaves out the outcomes that stay in the state. In a large field it is simply T_(i-k).
         self._ahead = np.zeros(size + 1)
-        self._origin = self._spare + 1
+        self._origin = self._spare + _LOOK_AHEAD
         self._counts = np.arange(size, dtype=np.float64)
         self._odds = self._counts * (loss / (1 - loss))
         self._enter_next_state()
 
     def try_burst(self, frames: int) -> tuple[float, float]:
         """The expected cost with bursts of `frames` in this state, and what one more frame would save of the rest."""
-        ahead_if_one_more, ahead = self._expected_ahead(frames)
+        means = self._means
+        if frames == self._tried_frames + 1 and len(means) > 2:
+            loss = self._loss  # the added frame is lost, or it arrives
+            means = [arrived + loss * (lost - arrived) for arrived, lost in pairwise(means)]
+        else:
+            means = self._expected_ahead(frames)
+        self._tried_frames, self._means = frames, means
+        ahead_if_one_more, ahead = means[-2], means[-1]
         stay = self._useless**frames
         cost = (frames * self._frame_cost + self._round_cost + ahead) / (1 - stay)
         saving = (1 - self._loss) * (ahead - ahead_if_one_more) + stay * (1 - self._useless) * cost
@@ -62,6 +71,8 @@ class Chain:
     def _enter_next_state(self) -> None:
         self._state += 1
         self._origin += 1
+        self._tried_frames = 0
+        self._means: list[float] = []
         self._dependent = 0.0
         if self._field_bits is not None and self._state <= self._spare:
             self._dependent = dependent = 2.0 ** (-self._field_bits * self._state)
@@ -72,22 +83,23 @@ class Chain:
             self._ahead[: self._origin + 1] = ahead
         self._useless = self._loss + (1 - self._loss) * self._dependent
 
-    def _expected_ahead(self, frames: int) -> tuple[float, float]:
-        """The mean of `_ahead` over a burst's binomial arrivals: with one arrival more, and as they are."""
+    def _expected_ahead(self, frames: int) -> list[float]:
+        """The means of `_ahead` over a burst's binomial arrivals, with `_LOOK_AHEAD`, ..., 1 and 0 added to them."""
         mean = frames * (1 - self._loss)
         reach = 10 * math.sqrt(mean * self._loss) + 25  # the binomial has no weight further from its mean
-        most = min(frames, self._origin - 1, int(mean + reach))
+        most = min(frames, self._origin - _LOOK_AHEAD, int(mean + reach))
         least = max(0, int(mean - reach))
         if most < least:
-            return 0.0, 0.0
+            return [0.0, 0.0]
         # The chances of most, most - 1, ..., least arrivals, each from the one before. Only the first needs
         # logarithms, and no power of Pe is ever formed.
         chances = np.empty(most - least + 1)
         chances[0] = _binomial_chance(frames, most, self._loss)
         np.divide(self._odds[most:least:-1], (frames + 1) - self._counts[most:least:-1], out=chances[1:])
         np.multiply.accumulate(chances, out=chances)
-        means = np.correlate(self._ahead[self._origin - most - 1 : self._origin - least + 1], chances).tolist()
-        return means[0], means[1]
+        ahead = self._ahead[self._origin - most - _LOOK_AHEAD : self._origin - least + 1]
+        means: list[float] = np.correlate(ahead, chances).tolist()
+        return means
 
 
 def expected_costs(
@@ -103,8 +115,19 @@ def expected_costs(
 
 
 def _binomial_chance(frames: int, arrivals: int, loss: float) -> float:
+    """In the saddle-point form, because the log-factorials of a long burst would cancel to a few digits."""
     lost = frames - arrivals
-    if loss == 0:
-        return float(lost == 0)
-    ways = math.lgamma(frames + 1) - math.lgamma(arrivals + 1) - math.lgamma(lost + 1)
-    return math.exp(ways + arrivals * math.log1p(-loss) + lost * math.log(loss))
+    if lost == 0 or arrivals == 0 or loss == 0:
+        return (1 - loss) ** arrivals * loss**lost
+    surplus = arrivals - frames * (1 - loss)
+    deviance = arrivals * math.log1p(surplus / (frames * (1 - loss))) + lost * math.log1p(-surplus / (frames * loss))
+    correction = _stirling_error(frames) - _stirling_error(arrivals) - _stirling_error(lost)
+    return math.exp(correction - deviance) * math.sqrt(frames / (math.tau * arrivals * lost))
+
+
+def _stirling_error(count: int) -> float:
+    """ln(count!), less Stirling's approximation of it."""
+    if count < 40:
+        return math.lgamma(count + 1) - count * (math.log(count) - 1) - math.log(math.tau * count) / 2
+    inverse_square = 1 / (count * count)
+    return (1 / 12 - (1 / 360 - inverse_square / 1260) * inverse_square) / count

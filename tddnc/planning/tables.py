@@ -41,7 +41,7 @@ def optimal_table(
         if wait_frames == 0:  # listening is free, so no burst beats a single frame
             frames, cost = 1, chain.try_burst(1)[0]
         else:
-            frames, cost = _best_burst(chain, state, max(state, previous + round(growth)))
+            frames, cost = _best_burst(chain, state, max(state, previous + round(growth) - 1))
         growth += (frames - previous - growth) / min(state, 2)
         chain.settle(cost)
         bursts.append(frames)
@@ -53,10 +53,11 @@ def _best_burst(chain: Chain, state: int, guess: int) -> tuple[int, float]:
     """The shortest burst that one more frame would not improve, and its cost.
 
     That is the global minimum, because a further frame pays up to some length and never after it (docs/paper.md
-    has the argument). Gallop from the guess until that length is bracketed, then bisect.
+    has the argument). Gallop from the guess until that length is bracketed, then bisect. The guess
+    is best a little short, since the chain prices the next two lengths almost for free.
     """
     too_short, enough, enough_cost = state - 1, 0, math.inf
-    frames, step = guess, 1
+    frames, step, next_step = guess, 1, 1
     while enough != too_short + 1:
         cost, saving = chain.try_burst(frames)
         if saving > _BREAK_EVEN_FRAMES:
@@ -64,5 +65,5 @@ def _best_burst(chain: Chain, state: int, guess: int) -> tuple[int, float]:
         else:
             enough, enough_cost = frames, cost
         frames = max(enough - step, (too_short + enough) // 2) if enough else too_short + step
-        step *= 2
+        step, next_step = next_step, step + next_step
     return enough, enough_cost
