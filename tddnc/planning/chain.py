@@ -44,6 +44,10 @@ class Chain:
         self._origin = self._spare + _LOOK_AHEAD
         self._counts = np.arange(size, dtype=np.float64)
         self._odds = self._counts * (loss / (1 - loss))
+        self._dependent = 0.0  # the chance that an arrival adds nothing in this state
+        self._useless = loss  # the chance that a frame adds nothing
+        self._tried_frames = 0
+        self._means: list[float] = []  # what is left of `_expected_ahead` for the burst last tried
         self._enter_next_state()
 
     def try_burst(self, frames: int) -> tuple[float, float]:
@@ -71,8 +75,7 @@ class Chain:
     def _enter_next_state(self) -> None:
         self._state += 1
         self._origin += 1
-        self._tried_frames = 0
-        self._means: list[float] = []
+        self._means = []
         self._dependent = 0.0
         if self._field_bits is not None and self._state <= self._spare:
             self._dependent = dependent = 2.0 ** (-self._field_bits * self._state)

@@ -21,16 +21,21 @@ class Model:
     given_ack_loss: float | None = None  # Pe_ack
     bit_error_rate: float | None = None  # Pe_bit
     guard_s: float = 0.0  # how long either station holds back before it talks
-    unit_bits: int = 1  # the vector and the payload are each padded to a multiple of this
+    on_wire: bool = False  # whether the vector is padded to whole bytes, and the payload to whole bytes and symbols
     count_dependent: bool = False
 
     @property
+    def unit_bits(self) -> int:
+        """Every payload takes up a multiple of this."""
+        return math.lcm(self.field_bits, 8) if self.on_wire else 1
+
+    @property
     def overhead_bits(self) -> int:
-        return self.header_bits + self._padded(self.field_bits * self.packets)
+        return self.header_bits + _padded(self.field_bits * self.packets, 8 if self.on_wire else 1)
 
     @property
     def frame_bits(self) -> int:
-        return self.overhead_bits + self._padded(self.payload_bits)
+        return self.overhead_bits + _padded(self.payload_bits, self.unit_bits)
 
     @property
     def frame_s(self) -> float:
@@ -79,10 +84,11 @@ class Model:
         """The largest payload in a frame of that size."""
         return (frame_bits - self.overhead_bits) // self.unit_bits * self.unit_bits
 
-    def _padded(self, bits: int) -> int:
-        return -(-bits // self.unit_bits) * self.unit_bits
-
 
 def frame_loss(bit_error_rate: float, bits: int) -> float:
     """1 - (1 - Pe_bit)^bits: the chance that independent bit errors hit a frame."""
     return 0.0 - math.expm1(bits * math.log1p(-bit_error_rate))
+
+
+def _padded(bits: int, unit_bits: int) -> int:
+    return -(-bits // unit_bits) * unit_bits

@@ -148,7 +148,7 @@ def describe(
         given_ack_loss=link.ack_loss,
         bit_error_rate=bit_error_rate,
         guard_s=turnaround_guard_s(link.turnaround_s or 0.0, link.rtt_s),
-        unit_bits=8 if on_wire else 1,
+        on_wire=on_wire,
         count_dependent=on_wire and field_bits < 8 if count_dependent is None else count_dependent,
     )
     if link.mtu_bytes is not None and model.frame_bits > 8 * link.mtu_bytes:

@@ -61,7 +61,7 @@ def test_go_back_n_meets_selective_repeat_without_loss():
 def test_the_default_frame_is_the_one_on_the_wire():
     link = Link(rate_bps=8000, rtt_s=0.1, loss=0.1, turnaround_s=0.3, mtu_bytes=200)
     result = plan(link, block_packets=5, field_bits=20)
-    assert (result.frame_bits, result.payload_bits) == (1600, 8 * (200 - 28 - 10 - 13))
+    assert (result.frame_bits, result.payload_bits) == (8 * (28 + 10 + 13 + 145), 8 * 145)  # whole 20-bit symbols
     assert result.wait_s == pytest.approx(0.1 + 0.042 + 2 * 0.2)
     assert result.ack_loss == 0.1
 

@@ -1,0 +1,1 @@
+"""Pictures. Only these modules need matplotlib."""
