@@ -27,16 +27,20 @@ def random_losses(loss: float, run_frames: float | None = None, *, seed: int | s
     """Independent losses or, given the mean length of a run of them, Gilbert's two-state chain."""
     if loss == 0:
         return itertools.repeat(False)
-    if run_frames is None:
-        return _chain(loss, loss, loss, random.Random(seed))
+    after_good, after_lost = (loss, loss) if run_frames is None else gilbert_chances(loss, run_frames)
+    return _chain(loss, after_good, after_lost, random.Random(seed))
+
+
+def gilbert_chances(loss: float, run_frames: float) -> tuple[float, float]:
+    """The chances that a frame is lost after a good one and after a lost one."""
     # As many runs begin as end, and at least one good frame lies between two runs.
     after_good = loss / (1 - loss) / run_frames
     if after_good > 1 + 1e-9:
         raise UsageError(
             f"a loss of {loss * 100:g}% cannot come in runs as short as {run_frames:g} frames; "
-            f"give a mean run of at least {loss / (1 - loss):.4g}, or none for independent losses"
+            f"give a mean run of at least {math.ceil(loss / (1 - loss) * 100 - 1e-7) / 100:g}, or none"
         )
-    return _chain(loss, after_good, 1 - 1 / run_frames, random.Random(seed))
+    return min(after_good, 1.0), 1 - 1 / run_frames
 
 
 def replayed_losses(pattern: Iterable[object]) -> Iterator[bool]:

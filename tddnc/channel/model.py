@@ -16,6 +16,12 @@ from tddnc.link import DEFAULT_MTU_BYTES, IPV4_UDP_BYTES, Link
 MIN_QUEUE_FRAMES = 64
 
 
+def default_queue_bytes(link: Link) -> float:
+    """What a station buffers: one round trip, and at least 64 full frames."""
+    round_trip_bytes = (link.rate_bps or 0.0) * (link.rtt_s or 0.0) / 8
+    return max(round_trip_bytes, MIN_QUEUE_FRAMES * (link.mtu_bytes or DEFAULT_MTU_BYTES))
+
+
 @dataclass(slots=True)
 class Counts:
     """What became of the frames offered in one direction. Those not yet accounted for are still in flight."""
@@ -43,9 +49,7 @@ class Direction:
         self._mtu_bytes = link.mtu_bytes or DEFAULT_MTU_BYTES
         self._delay_s = (link.rtt_s or 0.0) / 2
         self._turnaround_s = link.turnaround_s or 0.0
-        round_trip_bytes = (link.rate_bps or 0.0) * (link.rtt_s or 0.0) / 8
-        default_queue_bytes = max(round_trip_bytes, MIN_QUEUE_FRAMES * self._mtu_bytes)
-        self._queue_limit_bytes = default_queue_bytes if queue_bytes is None else queue_bytes
+        self._queue_limit_bytes = default_queue_bytes(link) if queue_bytes is None else queue_bytes
         self._queued_bytes = 0
         self._queue: deque[tuple[float, int]] = deque()  # when each frame will have left the air, and its size
         self._in_flight: deque[tuple[float, float, bytes, object]] = deque()  # when its first and last bits arrive
@@ -119,8 +123,8 @@ class Direction:
 class Channel:
     """Both directions of a link: `forward` from the sender to the receiver, and `back`.
 
-    What `link` leaves out is ideal: unlimited rate, no delay, no loss. The MTU defaults to 1,500 bytes, and each queue
-    to one round trip or 64 full frames, whichever is more. Rate and MTU count `header_bytes` on top of each datagram.
+    What `link` leaves out is ideal: unlimited rate, no delay, no loss. The MTU defaults to 1,500 bytes.
+    Rate and MTU count `header_bytes` on top of each datagram.
     """
 
     def __init__(
