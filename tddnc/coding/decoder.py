@@ -81,7 +81,8 @@ class Decoder:
                 sums = self._field.unpack(self._block.take(coded, axis=0))
                 self._combine(sums, np.array(equations.known_coefficients), equations.known)
                 self._block[coded] = self._field.pack(sums)
-            recovered = np.zeros((len(coded), self._payload_bytes * 8 // self._field.bits), self._field.dtype)
+            payload_symbols = self._payload_bytes * 8 // self._field.bits
+            recovered: Symbols = np.zeros((len(coded), payload_symbols), self._field.dtype)
             self._combine(recovered, equations.tableau[: equations.rank], equations.lost)
             self._block[coded] = self._field.pack(recovered)
         return self._block
@@ -137,7 +138,8 @@ class _Equations:
 
     def coded_slots(self) -> NDArray[np.intp]:
         """Where the payload of each row lies."""
-        return self.lost.take(self._pivots[: self.rank])
+        slots: NDArray[np.intp] = self.lost[self._pivots[: self.rank]]
+        return slots
 
     def add(self, vector: Symbols) -> int:
         """Take in an equation. Returns the free slot for its payload, or DEPENDENT."""
@@ -166,7 +168,7 @@ class _Equations:
     def _solve(self, equation: Symbols) -> int:
         rank = self.rank
         if rank == len(self.tableau):
-            grown = np.empty((min(2 * rank, len(self.lost)), len(self.lost)), self._field.dtype)
+            grown: Symbols = np.empty((min(2 * rank, len(self.lost)), len(self.lost)), self._field.dtype)
             grown[:rank] = self.tableau
             self.tableau = grown
         self.tableau[rank] = equation

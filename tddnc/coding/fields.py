@@ -71,25 +71,33 @@ def get_field(bits: int) -> Field:
     return _galois_field(bits)
 
 
-def _galois_field(bits: int) -> Field:
+def galois_array_type(bits: int) -> Any:
+    """The galois class of GF(2^bits), with nothing compiled yet."""
     try:
         import galois
     except ImportError as error:
         raise LocalError(
             f"GF(2^{bits}) needs the galois package, which does not load here ({error}); install it or use 8 field bits"
         ) from error
+    if bits == 1:
+        return galois.GF2
 
-    elements: Any = galois.GF2
-    if bits > 1:
-        # Naming the polynomial and a generator spares galois the search for them.
+    # Making a class evaluates two polynomials, for which galois would compile for seconds unless told to interpret.
+    binary_mode = galois.GF2.ufunc_mode
+    galois.GF2.compile("python-calculate")
+    try:
         elements = galois.GF(
-            2,
-            bits,
-            irreducible_poly=POLYNOMIALS[bits],
-            primitive_element=2,
-            verify=False,
-            compile="jit-calculate" if bits <= 32 else "python-calculate",
+            2**bits, irreducible_poly=POLYNOMIALS[bits], primitive_element=2, verify=False, compile="python-calculate"
         )
+    finally:
+        galois.GF2.compile(binary_mode)
+    if "jit-calculate" in elements.ufunc_modes:
+        elements.compile("jit-calculate")
+    return elements
+
+
+def _galois_field(bits: int) -> Field:
+    elements = galois_array_type(bits)
 
     def multiply_add(out: Symbols, coefficients: Symbols, rows: Symbols) -> None:
         # The matrix product of galois would compile for seconds more, and start a pool of threads.

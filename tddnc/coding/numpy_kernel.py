@@ -80,7 +80,8 @@ def _as_words(rows: Bytes) -> _Words:
 
 def _times_x(words: _Words) -> _Words:
     carries = words >> 7 & _LOW_BITS
-    return (words ^ carries << 7) << 1 ^ carries * np.uint64(_REDUCTION)
+    doubled: _Words = (words ^ carries << 7) << 1 ^ carries * np.uint64(_REDUCTION)
+    return doubled
 
 
 def _product_table() -> Bytes:

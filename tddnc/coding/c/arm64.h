@@ -12,7 +12,7 @@ typedef uint8x16_t vector;
 
 #define NAMED(name) name##_neon
 #define TARGET
-#define MULTIPLY(c, v)                                                \
+#define MULTIPLY(c, v)                                                   \
     XOR(vqtbl1q_u8(LOAD(nibble_products[c][0]), AND(v, vdupq_n_u8(15))), \
         vqtbl1q_u8(LOAD(nibble_products[c][1]), vshrq_n_u8(v, 4)))
 #include "simd_slab.h"

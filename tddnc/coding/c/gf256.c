@@ -53,7 +53,7 @@ int gf_init(gf_path paths[GF_MAX_PATHS])
     for (unsigned a = 0; a < 256; a++) {
         for (unsigned b = 1; b < 256; b++) {
             const unsigned doubled = (unsigned)products[a][b >> 1] << 1;
-            products[a][b] = (uint8_t)(doubled ^ (doubled >> 8) * POLYNOMIAL ^ (b & 1) * a);
+            products[a][b] = (uint8_t)(doubled ^ (doubled & 0x100 ? POLYNOMIAL : 0) ^ (b & 1 ? a : 0));
             if (products[a][b] == 1)
                 reciprocals[a] = (uint8_t)b;
         }

@@ -15,7 +15,7 @@ typedef __m256i vector;
 
 #include "simd_tables.h"
 
-#define LOOK_UP(table, nibbles)                                                                  \
+#define LOOK_UP(table, nibbles)                                                                 \
     _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)(table))), \
                         AND(nibbles, _mm256_set1_epi8(15)))
 

@@ -1,0 +1,180 @@
+"""Encoder and decoder together over GF(2^8), on every kernel."""
+
+import random
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from tddnc.coding.decoder import Decoder
+from tddnc.coding.encoder import Encoder
+from tddnc.coding.fields import get_field
+from tddnc.coding.vectors import seeded_vectors
+from tddnc.errors import UsageError
+
+
+def complete(decoder, block, field):
+    """Adds seeded packets until the block decodes, and returns their number."""
+    needed = decoder.missing
+    for count, payload in enumerate(Encoder(block, field).seeded(60_000, needed + 4)):
+        if not decoder.missing:
+            assert np.array_equal(decoder.decode(), block)
+            return count
+        decoder.add_indexed(60_000 + count, payload)
+    pytest.fail(f"{needed + 4} packets did not supply {needed} degrees of freedom")
+
+
+def rank_of(vectors, galois_product):
+    """By elimination without division, which shares nothing with the decoder's."""
+    rows, rank = np.array(vectors), 0
+    while rows.any():
+        row, column = np.argwhere(rows)[0]
+        scaled = galois_product(rows[row, column].reshape(1, 1), rows.reshape(1, -1)).reshape(rows.shape)
+        rows = scaled ^ galois_product(rows[:, [column]], rows[[row]])
+        rank += 1
+    return rank
+
+
+SMALL = 6
+ARRIVALS = st.lists(
+    st.one_of(
+        st.integers(0, SMALL + 2),
+        # Few distinct coefficients make dependent packets common.
+        st.lists(st.sampled_from([0, 0, 1, 2]), min_size=SMALL, max_size=SMALL),
+    ),
+    max_size=14,
+)
+
+
+@settings(derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck))
+@given(arrivals=ARRIVALS)
+def test_missing_is_exact_after_every_packet(byte_field, galois_product, arrivals):
+    block = np.arange(SMALL * 5, dtype=np.uint8).reshape(SMALL, 5)
+    indexed = np.vstack([np.eye(SMALL, dtype=np.uint8), seeded_vectors(SMALL, 3, SMALL, byte_field)])
+    decoder, vectors = Decoder(SMALL, 5, byte_field), []
+    for arrival in arrivals:
+        vectors.append(indexed[arrival] if isinstance(arrival, int) else np.array(arrival, np.uint8))
+        payload = galois_product(vectors[-1][None], block).tobytes()
+        if isinstance(arrival, int):
+            decoder.add_indexed(arrival, payload)
+        else:
+            decoder.add_explicit(bytes(arrival), payload)
+        assert decoder.missing == SMALL - rank_of(vectors, galois_product)
+    complete(decoder, block, byte_field)
+
+
+@pytest.mark.parametrize(("packets", "payload_bytes"), [(1, 1), (2, 0), (10, 20), (100, 1460), (200, 70)])
+@pytest.mark.parametrize("loss", [0, 0.1, 0.6, 1])
+def test_any_order_with_duplicates_decodes(byte_field, random_bytes, packets, payload_bytes, loss):
+    block, rng = random_bytes(packets, payload_bytes), random.Random(packets)
+    payloads = np.vstack([block, Encoder(block, byte_field).seeded(packets, packets // 3)])
+    arrivals = 2 * [index for index in range(len(payloads)) if rng.random() >= loss]
+    rng.shuffle(arrivals)
+    decoder, reused = Decoder(packets, payload_bytes, byte_field), bytearray(payload_bytes)
+    for index in arrivals:
+        reused[:] = payloads[index].tobytes()
+        decoder.add_indexed(index, memoryview(reused))
+    complete(decoder, block, byte_field)
+
+
+def test_the_largest_block_decodes(random_bytes):
+    field, block = get_field(8), random_bytes(4096, 200)
+    decoder = Decoder(4096, 200, field)
+    for first in range(0, 4096, 64):
+        decoder.add_originals(first, block[first : first + 58])
+    assert decoder.missing == 64 * 6
+    complete(decoder, block, field)
+
+
+def test_runs_of_originals_may_be_strided_and_overlap_anything(byte_field, random_bytes):
+    block = random_bytes(20, 50)[:, 12:]
+    decoder = Decoder(20, 38, byte_field)
+    decoder.add_originals(0, block[:5])
+    decoder.add_originals(3, block[3:8])
+    decoder.add_originals(20, block[20:])
+    assert decoder.missing == 12
+    decoder.add_indexed(20, Encoder(block, byte_field).seeded(20, 1)[0])
+    decoder.add_originals(15, block[15:])
+    assert decoder.missing == 6
+    complete(decoder, block, byte_field)
+
+
+def test_packets_after_the_last_change_nothing(byte_field, random_bytes):
+    block = random_bytes(3, 8)
+    decoder = Decoder(3, 8, byte_field)
+    complete(decoder, block, byte_field)
+    decoder.add_originals(0, ~block)
+    decoder.add_indexed(9, bytes(8))
+    decoder.add_explicit(b"abc", bytes(8))
+    assert decoder.missing == 0
+    assert np.array_equal(decoder.decode(), block)
+
+
+@pytest.mark.parametrize("coded", [0, 5])
+@pytest.mark.parametrize("order", [1, -1])
+def test_work_follows_the_coded_packets_even_when_they_come_first(random_bytes, coded, order):
+    field, block = get_field(8), random_bytes(500, 16)
+    heights, products = [0], []
+
+    def exchange(tableau, pivots, taken):
+        heights.append(len(tableau))
+        return field.exchange(tableau, pivots, taken)
+
+    def multiply_add(out, coefficients, rows):
+        products.append(coefficients.size)
+        field.multiply_add(out, coefficients, rows)
+
+    decoder = Decoder(500, 16, replace(field, exchange=exchange, multiply_add=multiply_add))
+    for index, payload in enumerate(Encoder(block, field).seeded(500, coded), 500):
+        decoder.add_indexed(index, payload)
+    for index in range(500)[::order]:
+        decoder.add_indexed(index, block[index])
+    assert not products
+    assert np.array_equal(decoder.decode(), block)
+    assert max(heights) <= coded + 1
+    assert sum(products) == coded * 500
+
+
+def test_decoding_does_not_copy_the_block(random_bytes):
+    field, block = get_field(8), random_bytes(4096, 1460)
+    coded = Encoder(block, field).seeded(4096, 8)
+    tracemalloc.start()
+    try:
+        decoder = Decoder(4096, 1460, field)
+        decoder.add_originals(8, block[8:])
+        for index, payload in enumerate(coded, 4096):
+            decoder.add_indexed(index, payload)
+        decoder.decode()
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak_bytes < 1.4 * block.size
+
+
+BAD_USES = {
+    "short payload": lambda decoder: decoder.add_indexed(0, bytes(7)),
+    "long payload": lambda decoder: decoder.add_explicit(b"abcd", bytes(9)),
+    "short vector": lambda decoder: decoder.add_explicit(b"abc", bytes(8)),
+    "negative index": lambda decoder: decoder.add_indexed(-1, bytes(8)),
+    "index too high": lambda decoder: decoder.add_indexed(65536, bytes(8)),
+    "narrow run": lambda decoder: decoder.add_originals(0, np.zeros((2, 1), np.uint8)),
+    "run past the end": lambda decoder: decoder.add_originals(3, np.zeros((2, 8), np.uint8)),
+    "run before the start": lambda decoder: decoder.add_originals(-1, np.zeros((2, 8), np.uint8)),
+    "early decode": lambda decoder: decoder.decode(),
+    "empty block": lambda _: Decoder(0, 8, get_field(8)),
+    "seeded original": lambda _: Encoder(np.zeros((4, 8), np.uint8), get_field(8)).seeded(3, 1),
+    "indices used up": lambda _: Encoder(np.zeros((4, 8), np.uint8), get_field(8)).seeded(65535, 2),
+    "long vectors": lambda _: Encoder(np.zeros((4, 8), np.uint8), get_field(8)).explicit(np.zeros((1, 5), np.uint8)),
+}
+
+
+@pytest.mark.parametrize("case", BAD_USES)
+def test_bad_use_is_refused_and_harms_nothing(random_bytes, case):
+    decoder = Decoder(4, 8, get_field(8))
+    with pytest.raises(UsageError):
+        BAD_USES[case](decoder)
+    assert decoder.missing == 4
+    complete(decoder, random_bytes(4, 8), get_field(8))

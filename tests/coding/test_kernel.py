@@ -1,0 +1,72 @@
+"""Every kernel that this machine runs, against galois."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tddnc.coding import kernel
+from tddnc.coding.tableau import DEPENDENT
+
+
+def run_python(code, kernel_name=""):
+    environment = os.environ | {"TDDNC_KERNEL": kernel_name}
+    return subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=60)
+
+
+def shifted(array, offset):
+    """A copy that starts `offset` bytes into its allocation and ends with it, where a sanitizer is watching."""
+    copy = np.empty(offset + array.size, np.uint8)[offset:].reshape(array.shape)
+    copy[:] = array
+    return copy
+
+
+def test_multiply_add_agrees_with_galois_at_any_alignment(each_kernel, product_cases):
+    for out, coefficients, rows, expected in product_cases:
+        for offset in (0, 1, 13):
+            result = shifted(out, offset)
+            each_kernel.multiply_add(result, shifted(coefficients, offset), shifted(rows, 2 * offset))
+            assert np.array_equal(result, expected), (coefficients.shape, rows.shape, offset)
+
+
+@pytest.mark.parametrize("size", [1, 2, 31, 64, 65, 130])
+def test_exchange_inverts_a_matrix(each_kernel, random_bytes, galois_product, size):
+    tableau, equations = np.empty((2, size, size), np.uint8)
+    pivots, taken = np.empty(size, np.uint16), np.zeros(size, np.uint8)
+    for rank in range(size):
+        if rank:
+            tableau[rank] = galois_product(random_bytes(1, rank), equations[pivots[:rank]])
+            assert each_kernel.exchange(tableau[: rank + 1], pivots[:rank], taken) == DEPENDENT
+        equation = tableau[rank] = random_bytes(size)
+        pivot = pivots[rank] = each_kernel.exchange(tableau[: rank + 1], pivots[:rank], taken)
+        equations[pivot], taken[pivot] = equation, 1
+    assert np.array_equal(galois_product(tableau, equations), np.eye(size)[pivots])
+
+
+def test_the_fastest_kernel_is_the_default(native):
+    assert run_python("from tddnc.coding.kernel import NAME; print(NAME)").stdout.strip() == native.paths()[0]
+    assert native.paths()[-1] == "portable"
+
+
+@pytest.mark.parametrize("name", kernel.AVAILABLE)
+def test_the_environment_forces_a_kernel(name):
+    assert run_python("from tddnc.coding.kernel import NAME; print(NAME)", name).stdout.strip() == name
+
+
+def test_forcing_an_unavailable_kernel_names_the_choices():
+    message = run_python("import tddnc.coding.kernel", "abacus").stderr.splitlines()[-1]
+    assert all(word in message for word in ("UsageError", "'abacus'", "TDDNC_KERNEL", "numpy"))
+
+
+def test_numpy_stands_in_for_a_missing_extension():
+    code = "import sys; sys.modules['tddnc.coding._native'] = None; from tddnc.coding.kernel import NAME; print(NAME)"
+    assert run_python(code).stdout.strip() == "numpy"
+
+
+def test_the_usual_field_does_not_import_galois():
+    code = "import sys; from tddnc.coding import decoder, encoder, fields; fields.get_field(8); print(*sys.modules)"
+    modules = run_python(code).stdout.split()
+    assert "tddnc.coding.decoder" in modules
+    assert "galois" not in modules
