@@ -1,0 +1,227 @@
+"""The default scheme: originals first, as many blocks to a burst as pays, and one repeated ACK for all of them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+from tddnc.errors import UsageError
+from tddnc.protocol.allowance import AMPLIFICATION
+from tddnc.protocol.belief import UNTOLD_BURST_BYTES, UNTOLD_WINDOW_BYTES
+from tddnc.protocol.blocks import TRAILER_BYTES
+from tddnc.protocol.burst import MAX_BURST_FRAMES, BurstPlan
+from tddnc.protocol.estimates import LossEstimate
+from tddnc.protocol.frames import ACK_FIXED_BYTES, ANSWER_COPIES, COMPACT_HEADER_BYTES, MAX_BLOCK_BYTES
+from tddnc.protocol.outbox import Block, Cut, Outbox
+from tddnc.protocol.redundancy import Odds, expected_frames, finishing_frames
+from tddnc.protocol.scheme import Scheme
+
+_LISTENING_SHARE = 0.01
+_GROWTH = 128  # a burst is at most so many times the largest that has arrived, until the link is known
+_UNTOLD_COPIES = 16
+_RUSHED_FRAMES = 6
+_INTERLEAVED_BLOCKS = 8
+_INTERLEAVED_FRAMES_PER_S = 5000  # faster than this, frames must go out in batches
+_TAIL_ROUNDS = 3
+_FREE_SHARE = 0.02  # of a long burst, at most, is sent only because it delays nothing
+_FREE_FRAMES = 150
+
+
+class Auto(Scheme):
+    bursts_before_polling = 1
+
+    def fit(self, frame_bytes: int) -> None:
+        settings = self.settings
+        needed_bytes = COMPACT_HEADER_BYTES + (settings.payload_bytes or 1)
+        if needed_bytes > frame_bytes:
+            raise UsageError(
+                f"a frame of {needed_bytes} bytes does not fit the MTU, which leaves {frame_bytes}; "
+                "lower --payload or raise --mtu"
+            )
+        if (settings.block_packets or 8) * (settings.payload_bytes or 8) < 8:
+            raise UsageError("a block must hold at least 8 bytes; raise --block or --payload")
+        self.frame_bytes = frame_bytes
+
+    def prepare(self, outbox: Outbox) -> None:
+        """Have the next burst's first block read by the time the ACK comes."""
+        if outbox.end_known and self.belief.window_bytes and all(block.sent for block in outbox.blocks):
+            self._cut(outbox)
+
+    def plan(self, outbox: Outbox) -> BurstPlan | None:
+        belief = self.belief
+        blocks = [block for block in outbox.blocks if block.missing]
+        odds = self._odds(blocks[0] if blocks else None)
+        payload_bytes = self._payload_bytes
+        wanted = sum(block.missing for block in blocks) + outbox.uncut_bytes // payload_bytes
+        budget, limit = self._budget_frames(odds)
+        if odds.mean_frames(wanted) <= 1.5 * budget:
+            budget = limit  # finishing now saves a turn
+        planned = sum(expected_frames(block.missing, odds) for block in blocks)
+        while planned < budget and (block := self._cut(outbox)):
+            blocks.append(block)
+            planned += expected_frames(block.missing, odds)
+        if not blocks:
+            return None
+
+        frame_bytes = max(map(self.transmitter.frame_bytes, blocks))
+        odds = self._odds(max(blocks, key=self.transmitter.frame_bytes))
+        budget = min(budget, limit := self._budget_frames(odds, frame_bytes)[1]) if belief.rate.rate_bps else limit
+        if belief.rate.rate_bps is None:
+            budget = self._budget_frames(odds, frame_bytes)[1]
+        group = self._interleaving(len(blocks), frame_bytes)
+        odds = replace(odds, correlation=odds.correlation**group)
+        # With nothing more to cut, only a complete burst avoids another turn: the last, or one that fills the window.
+        finishing = planned <= budget and not (outbox.can_cut and self._has_room(outbox))
+        early_s = self._early_s() if finishing and outbox.all_cut else 0.0
+        frames = (
+            self._finishing(blocks, odds, early_s / belief.air_s(frame_bytes) if early_s else 0.0) if finishing else {}
+        )
+        frames = _within(frames or self._streaming(blocks, odds), budget, odds)
+
+        total = sum(frames.values())
+        if (total - sum(block.missing for block in frames)) * belief.air_s(frame_bytes) < 0.02 * belief.turn_s:
+            early_s = 0.0  # it would gain next to nothing, and cost a second answer
+        answer_bytes = ACK_FIXED_BYTES + 2 * len(outbox.blocks)
+        copies = self.answer_copies(answer_bytes, 0.3 if finishing and outbox.all_cut else 1.0)
+        earned_bytes = AMPLIFICATION * (frame_bytes + belief.overhead_bytes) * max(1, total * (1 - odds.loss) / 2)
+        affordable = (earned_bytes + belief.proven_bytes) / (answer_bytes + belief.overhead_bytes)
+        copies = max(choice for choice in ANSWER_COPIES if choice <= min(copies, max(affordable, 2)))
+        rushed = _RUSHED_FRAMES if belief.rate.may_be_higher and outbox.can_cut and total >= 8 * _RUSHED_FRAMES else 0
+        return BurstPlan(frames, _order(frames, odds, group), copies, early_s, rushed)
+
+    def answer_copies(self, answer_bytes: int, price: float = 1.0) -> int:
+        return self._copies(self.belief.back, answer_bytes, price) if self.belief.rate.rate_bps else _UNTOLD_COPIES
+
+    def poll_copies(self, poll_bytes: int) -> int:
+        return self._copies(self.belief.forward, poll_bytes, 1.0) if self.belief.rate.rate_bps else 1
+
+    def _copies(self, loss: LossEstimate, frame_bytes: int, price: float) -> int:
+        """The number of copies with the least expected time. If all are lost, a timer and a poll's turn follow."""
+        belief = self.belief
+        copy_s, retry_s = price * belief.air_s(frame_bytes), 1.5 * belief.turn_s + 0.02
+
+        def expected_s(copies: int) -> float:
+            lost = belief.chance_all_lost(loss, copies)
+            return (copies * max(copy_s, 2e-4 * retry_s) + lost * retry_s) / (1 - lost)
+
+        return min(ANSWER_COPIES[1:], key=expected_s)
+
+    @property
+    def _payload_bytes(self) -> int:
+        return self.settings.payload_bytes or self.frame_bytes - COMPACT_HEADER_BYTES
+
+    def _odds(self, block: Block | None) -> Odds:
+        belief = self.belief
+        frame_bytes = self.frame_bytes if block is None else self.transmitter.frame_bytes(block)
+        return Odds(belief.loss, belief.forward.deviation, belief.correlation, belief.wait_frames(frame_bytes))
+
+    def _budget_frames(self, odds: Odds, frame_bytes: int | None = None) -> tuple[int, int]:
+        """How long a burst should be, and how long it may be."""
+        belief = self.belief
+        air_bytes = (frame_bytes or self._payload_bytes + COMPACT_HEADER_BYTES) + belief.overhead_bytes
+        if belief.rate.rate_bps is None:
+            frames = max(2, UNTOLD_BURST_BYTES // air_bytes)
+            return frames, frames
+        limit = MAX_BURST_FRAMES if belief.window_bytes is not None else UNTOLD_WINDOW_BYTES // air_bytes
+        limit = min(limit, MAX_BURST_FRAMES)
+        # A burst that tries a higher pace is short enough to queue no more than about one turn's worth.
+        frames = odds.wait_frames * max(3.0, 1 / max(_LISTENING_SHARE, belief.rate.gain))
+        if belief.told.rate_bps is None or belief.told.loss is None:
+            frames = min(frames, _GROWTH * max(belief.proven_bytes, UNTOLD_BURST_BYTES) / air_bytes)
+        return max(16, min(round(frames), limit)), limit
+
+    def _early_s(self) -> float:
+        """For how long before the burst's end an answer may leave the receiver and still find the sender listening."""
+        belief = self.belief
+        if belief.rate.rate_bps is None or belief.rtt_s is None or belief.guard_s:
+            return 0.0
+        turnaround_s = belief.told.turnaround_s
+        return max(0.0, 0.7 * belief.rtt_s if turnaround_s is None else 0.9 * belief.rtt_s - turnaround_s - 0.005)
+
+    def _interleaving(self, blocks: int, frame_bytes: int) -> int:
+        """Over how many blocks to spread each run of losses."""
+        slow_enough = self.belief.air_s(frame_bytes) * _INTERLEAVED_FRAMES_PER_S >= 1
+        return min(blocks, _INTERLEAVED_BLOCKS) if self.belief.correlation > 0.3 and slow_enough else 1
+
+    def _finishing(self, blocks: list[Block], odds: Odds, free_frames: float) -> dict[Block, int]:
+        """Enough for every block to complete, or nothing if that would waste more than the turn that it saves."""
+        mean = sum(odds.mean_frames(block.missing) for block in blocks)
+        free_frames = min(free_frames, max(_FREE_FRAMES, _FREE_SHARE * mean))
+        deviations = [odds.deviation_frames(block.missing) + 1e-9 for block in blocks]
+        frames = {
+            block: finishing_frames(block.missing, odds, free_frames * deviation / sum(deviations))
+            for block, deviation in zip(blocks, deviations, strict=True)
+        }
+        worthwhile = len(blocks) == 1 or sum(frames.values()) - mean - free_frames < odds.wait_frames
+        return frames if worthwhile else {}
+
+    def _streaming(self, blocks: list[Block], odds: Odds) -> dict[Block, int]:
+        """A block that holds up others gets its full N_i: one under repair, and the first, which may draw a verdict."""
+        return {
+            block: finishing_frames(block.missing, odds, 0)
+            if block.number == 0 or (block.sent and not block.originals_left and block.missing < block.cut.packets / 4)
+            else expected_frames(block.missing, odds)
+            for block in blocks
+        }
+
+    def _has_room(self, outbox: Outbox) -> bool:
+        return self.window_open(outbox, self._block_packets(outbox) * self._payload_bytes)
+
+    def _block_packets(self, outbox: Outbox) -> int:
+        belief, payload_bytes = self.belief, self._payload_bytes
+        # Repairs go out at the full rate, so under any real loss the kernel must code that fast.
+        packets = self.settings.block_packets or self.codable_packets(min(1.0, max(0.1, 20 * belief.loss)))
+        return min(packets, MAX_BLOCK_BYTES // payload_bytes)
+
+    def _cut(self, outbox: Outbox) -> Block | None:
+        if not outbox.can_cut or not self._has_room(outbox):
+            return None
+        most_bytes, data_bytes = self._payload_bytes, outbox.uncut_bytes
+        capacity_bytes = self._block_packets(outbox) * most_bytes - TRAILER_BYTES
+        if outbox.pause_bytes is not None:
+            data_bytes = min(data_bytes, outbox.pause_bytes, capacity_bytes)
+        elif self.belief.rate.rate_bps is None and not outbox.blocks and data_bytes > 16 * UNTOLD_BURST_BYTES:
+            # A first block that fits the first burst lets a refusal or an offer to resume come with the first ACK.
+            data_bytes = min(capacity_bytes, max(most_bytes, UNTOLD_BURST_BYTES // 2) - TRAILER_BYTES)
+        elif data_bytes > capacity_bytes:
+            data_bytes = math.ceil(data_bytes / math.ceil(data_bytes / capacity_bytes))
+        packets = math.ceil((data_bytes + TRAILER_BYTES) / most_bytes)
+        if outbox.pause_bytes is None and data_bytes < outbox.uncut_bytes:
+            data_bytes = min(outbox.uncut_bytes, packets * most_bytes - TRAILER_BYTES)
+        payload_bytes = self.settings.payload_bytes or math.ceil((data_bytes + TRAILER_BYTES) / packets)
+        last = outbox.end_known and data_bytes == outbox.uncut_bytes
+        return outbox.cut(Cut(packets, payload_bytes, data_bytes, last, compact=True))
+
+
+def _within(frames: dict[Block, int], budget: int, odds: Odds) -> dict[Block, int]:
+    """The first `budget` frames. The block that is cut short goes on in the next burst."""
+    kept = {}
+    for block, count in frames.items():
+        if budget > 0:
+            kept[block] = min(count, budget)
+            budget -= count
+    return kept
+
+
+def _order(frames: dict[Block, int], odds: Odds, group: int) -> Iterator[tuple[Block, int]]:
+    """Each block with what it probably needs, so that it can be saved at once; then the rest, shared out in rounds."""
+    likely = {
+        block: min(count, math.ceil(odds.mean_frames(block.missing) + odds.deviation_frames(block.missing)))
+        for block, count in frames.items()
+    }
+    yield from _interleaved(likely, group)
+    rest = {block: count - likely[block] for block, count in frames.items()}
+    for done in range(_TAIL_ROUNDS):
+        shares = {b: count * (done + 1) // _TAIL_ROUNDS - count * done // _TAIL_ROUNDS for b, count in rest.items()}
+        yield from _interleaved(shares, group)
+
+
+def _interleaved(frames: dict[Block, int], group: int) -> Iterator[tuple[Block, int]]:
+    runs = ((block, count) for block, count in frames.items() if count)
+    if group == 1:
+        yield from runs
+        return
+    while members := list(islice(runs, group)):
+        longest = max(count for _, count in members)
+        for step in range(longest):
+            yield from ((b, 1) for b, count in members if (step + 1) * count // longest > step * count // longest)

@@ -1,0 +1,140 @@
+"""Running estimates of one property of a link each: loss, rate, and how long to wait before answering."""
+
+import math
+
+from tddnc.link import turnaround_guard_s
+
+MAX_LOSS = 0.995
+
+_UNTOLD_LOSS, _UNTOLD_WEIGHT = 0.1, 3.0
+_TOLD_WEIGHT = 2000.0
+_MEMORY_FRAMES = 200.0
+
+
+class LossEstimate:
+    """A beta distribution over the loss: lost frames out of `weight`."""
+
+    def __init__(self, told: float | None) -> None:
+        self.mean = _UNTOLD_LOSS if told is None else min(told, MAX_LOSS)
+        self.weight = _UNTOLD_WEIGHT if told is None else _TOLD_WEIGHT
+        self._lost = self._sent = 0.0
+
+    @property
+    def measured(self) -> float | None:
+        """The share of recent frames that was lost, with no prior mixed in."""
+        return min(self._lost / self._sent, MAX_LOSS) if self._sent else None
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(self.mean * (1 - self.mean) / (self.weight + 1))
+
+    def surprise(self, lost: float, sent: float) -> float:
+        """By how many standard deviations a sample lies above the estimate."""
+        pooled = (self.mean * self.weight + lost + 0.5) / (self.weight + sent + 1)
+        # Half a frame is taken off, or a single loss on a clean link would look like a fade.
+        excess = lost - sent * self.mean
+        excess = math.copysign(max(0.0, abs(excess) - 0.5), excess)
+        return excess / math.sqrt(pooled * (1 - pooled) * sent * (1 + sent / self.weight))
+
+    def add(self, lost: float, sent: float) -> None:
+        """Count a sample, scaled by the caller to what it is worth in independent frames."""
+        changed = abs(self.surprise(lost, sent)) > 3.5
+        memory = max(_UNTOLD_WEIGHT, sent / 10) if changed else max(_MEMORY_FRAMES, 10 * sent)
+        weight = min(self.weight, memory)
+        self.mean = min((self.mean * weight + lost) / (weight + sent), MAX_LOSS)
+        self.weight = weight + sent
+        kept = min(1.0, memory / self._sent) if self._sent else 0.0
+        self._lost, self._sent = self._lost * kept + lost, self._sent * kept + sent
+
+
+class RateEstimate:
+    """The bottleneck's rate, and the share by which the next burst will try to beat it."""
+
+    _LEAST_GAIN = 0.004
+    _HEADROOM = 0.3
+
+    def __init__(self, told_bps: float | None) -> None:
+        self.ceiling_bps = told_bps or math.inf
+        self.rate_bps = told_bps
+        self._gain = 0.0
+        self._distrust = self._bursts_to_skip = 0
+        self._jumped = False
+
+    @property
+    def pace_bps(self) -> float | None:
+        return self.rate_bps and min(self.rate_bps * (1 + self._gain), self.ceiling_bps)
+
+    @property
+    def gain(self) -> float:
+        return self.pace_bps / self.rate_bps - 1 if self.pace_bps and self.rate_bps else 0.0
+
+    @property
+    def may_be_higher(self) -> bool:
+        """Whether a few rushed frames at the head of a burst could show something new."""
+        return self._bursts_to_skip == 0 and (self.rate_bps or 0) * (1 + self._HEADROOM) < self.ceiling_bps
+
+    def begin(self, heard_bps: float, measured_over_s: float) -> None:
+        """The first, rough measurement. The shorter it took, the likelier that timing noise hid some of the rate."""
+        self.rate_bps = heard_bps
+        self._gain = min(0.5, max(self._LEAST_GAIN, 0.0005 / measured_over_s))
+
+    def reach_limit(self, heard_bps: float) -> None:
+        """The burst came more slowly than it was sent."""
+        assert self.rate_bps is not None
+        if self._jumped:
+            # Shapers let a few frames through at any speed. Believe such a sign less often each time it misleads.
+            self._distrust = min(2 * self._distrust + 1, 15) if heard_bps < self.rate_bps * 1.15 else 0
+            self._bursts_to_skip = self._distrust
+        self.rate_bps, self._gain, self._jumped = min(heard_bps, self.ceiling_bps), 0.0, False
+
+    def keep_up(self, sent_bps: float, headroom: float, resolution: float) -> None:
+        """The burst came as fast as it was sent, to within the share `resolution`."""
+        assert self.rate_bps is not None and self.pace_bps is not None
+        gain, pace_bps = self.gain, self.pace_bps
+        self._bursts_to_skip = max(0, self._bursts_to_skip - 1)
+        self._jumped = headroom > self._HEADROOM
+        if sent_bps < 0.8 * pace_bps:
+            # This machine was the limit, so a higher pace would prove nothing.
+            self.rate_bps, self._gain, self._jumped = max(self.rate_bps, sent_bps), 0.0, False
+            return
+        if gain > resolution:
+            self.rate_bps = pace_bps
+        self._gain = min(headroom, 7.0) if self._jumped else min(1.0, max(self._LEAST_GAIN, 2 * gain))
+
+
+class GuardEstimate:
+    """How long a station must wait before it answers, lest the other still be deaf from talking.
+
+    Untold, it is found by bisection: an answer that is heard only when asked for later shows the wait to be too short.
+    """
+
+    _NEGLIGIBLE_S = 0.01
+
+    def __init__(self, told_turnaround_s: float | None) -> None:
+        self._turnaround_s = told_turnaround_s or 0.0
+        self.proven = told_turnaround_s is not None
+        self._too_short_s = self._trying_s = self.enough_s = 0.0
+
+    def guard_s(self, rtt_s: float) -> float:
+        told_s = turnaround_guard_s(self._turnaround_s * 1.02 + 0.002, rtt_s) if self._turnaround_s else 0.0
+        return max(told_s, self._trying_s)
+
+    def heard_at_once(self) -> None:
+        self.enough_s = self._trying_s
+        self.proven = self._trying_s - self._too_short_s <= 0.3 * self._trying_s
+        if not self.proven:
+            self._bisect()
+
+    def heard_only_after(self, guard_s: float) -> None:
+        if self.proven:
+            self.proven = False  # once may be chance
+        elif guard_s > self._trying_s:
+            self._too_short_s = self._trying_s
+            self.enough_s = guard_s if self.enough_s <= self._trying_s else min(self.enough_s, guard_s)
+            self._bisect()
+
+    def _bisect(self) -> None:
+        narrow = self.enough_s - self._too_short_s <= 0.3 * self.enough_s
+        self._trying_s = self.enough_s if narrow else (self._too_short_s + self.enough_s) / 2
+        if self._trying_s < self._NEGLIGIBLE_S:
+            self._too_short_s = self._trying_s = 0.0
