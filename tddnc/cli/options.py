@@ -14,7 +14,6 @@ from tddnc.cli.units import RATE, SHARE, SIZE, TIME, format_number, format_rate,
 from tddnc.errors import UsageError
 from tddnc.link import Link
 
-DEFAULT_PORT = 9420
 MAX_PORT = 65535
 
 Callback = Callable[..., Any]

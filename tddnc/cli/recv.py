@@ -1,0 +1,189 @@
+"""`tddnc recv`."""
+
+import asyncio
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from tddnc.cli import running
+from tddnc.cli.options import MAX_PORT, field_option, format_address, key_option, output_options
+from tddnc.cli.output import Output
+from tddnc.cli.progress import ProgressDisplay, Status
+from tddnc.cli.units import SIZE, format_size
+from tddnc.errors import LocalError, UsageError
+from tddnc.net.addresses import DEFAULT_PORT
+from tddnc.net.listening import Receiver, Transfer, serve
+from tddnc.protocol.streams import Reason
+from tddnc.storage.store import Store
+from tddnc.text import printable
+
+STDOUT = "-"
+_PROGRESS_PERIOD_S = 0.25
+
+_EXAMPLE = """\b
+Examples:
+  tddnc recv
+  tddnc recv --keep --key-file link.key --out inbox --max-size 5GB
+  tddnc recv --out - | tar xz
+"""
+
+
+@click.command("recv", epilog=_EXAMPLE)
+@click.option(
+    "--port",
+    type=click.IntRange(0, MAX_PORT),
+    default=DEFAULT_PORT,
+    metavar="PORT",
+    help=f"UDP port, or 0 for a free one.  [default: {DEFAULT_PORT}]",
+)
+@click.option("--bind", metavar="ADDR", help="Listen on this address only.  [default: all, IPv4 and IPv6]")
+@click.option(
+    "--out",
+    type=click.Path(readable=False),
+    default=".",
+    metavar="DIR",
+    help="Folder to save into, or - for standard output.  [default: .]",
+)
+@click.option("--keep", is_flag=True, help="Go on serving. Needs --key-file or --allow-anyone.")
+@click.option("--overwrite", is_flag=True, help="Replace a file of the same name instead of picking a free name.")
+@click.option("--max-size", "max_size_bytes", type=SIZE, help="Refuse a larger transfer: 100MB, 5GB.")
+@key_option
+@click.option("--allow-anyone", is_flag=True, help="With --keep, take files from whoever reaches the port.")
+@field_option
+@output_options
+def command(
+    *,
+    port: int,
+    bind: str | None,
+    out: str,
+    keep: bool,
+    overwrite: bool,
+    max_size_bytes: int | None,
+    key: str | None,
+    allow_anyone: bool,
+    field_bits: int,
+    output: Output,
+) -> None:
+    """Receive one transfer, check it, save it and exit.
+
+    Only the sender needs to be told about the link.
+    """
+    piped = out == STDOUT
+    if key is not None and allow_anyone:
+        raise UsageError("--key-file admits only those with the key and --allow-anyone admits all; give one of them")
+    if keep and key is None and not allow_anyone:
+        raise UsageError("--keep lets anyone fill this disk; add --key-file (see tddnc keygen) or --allow-anyone")
+    if keep and piped:
+        raise UsageError("--out - carries one transfer; leave out --keep, or name a folder")
+    if piped and sys.stdout is None:
+        raise UsageError("standard output is closed; name a folder with --out")
+    store = Store(
+        directory=None if piped else Path(out),
+        stream=sys.stdout.buffer if piped else None,
+        overwrite=overwrite,
+        max_size_bytes=max_size_bytes,
+        save_messages=True,
+        single=not keep,
+    )
+    station = _Station(store, Output(as_json=output.as_json, quiet=output.quiet, stdout_taken=piped), keep=keep)
+    with suppress(running.Terminated):
+        running.run(station.run(bind, port, key=key, field_bits=field_bits))
+
+
+class _Station:
+    """One run of `recv`: reports what happens, and decides when to stop."""
+
+    def __init__(self, store: Store, output: Output, *, keep: bool) -> None:
+        self._store = store
+        self._output = output
+        self._keep = keep
+        self._display = ProgressDisplay(output)
+        self._over = asyncio.Event()
+        self._fault: str | None = None
+
+    async def run(self, host: str | None, port: int, *, key: str | None, field_bits: int) -> None:
+        server = serve(self._store, host, port, key=key, field_bits=field_bits, on_failure=self._failed)
+        with self._display:
+            async with server as receiver:
+                place = f"port {receiver.port}" if host is None else format_address(host, receiver.port)
+                self._tell(f"Listening on {place}.", event="listening", port=receiver.port)
+                await self._serve(receiver)
+        if receiver.malformed_datagrams:
+            self._output.note(f"Malformed datagrams dropped: {receiver.malformed_datagrams}.")
+        # Raised only now: leaving the block in good order has repeated the refusal to the sender.
+        if self._fault is not None:
+            raise LocalError(self._fault)
+
+    async def _serve(self, receiver: Receiver) -> None:
+        taking = asyncio.create_task(self._take(receiver))
+        taking.add_done_callback(lambda _: self._over.set())
+        watching = asyncio.create_task(self._watch(receiver))
+        try:
+            await self._over.wait()
+            if taking.done():
+                taking.result()
+        finally:
+            taking.cancel()
+            watching.cancel()
+            await asyncio.wait([taking, watching])
+            self._display.show(None)
+
+    async def _take(self, receiver: Receiver) -> None:
+        async for transfer in receiver:
+            self._received(transfer)
+            if not self._keep:
+                return
+
+    async def _watch(self, receiver: Receiver) -> None:
+        while self._display.enabled:
+            self._display.show(_status(receiver))
+            await asyncio.sleep(_PROGRESS_PERIOD_S)
+
+    def _received(self, transfer: Transfer) -> None:
+        self._display.show(None)
+        peer = format_address(*transfer.peer)
+        paths = [str(path) for path in transfer.paths]
+        if self._output.stdout_taken:
+            _end_stdout()
+            paths = [STDOUT]
+        size = f" ({format_size(transfer.size_bytes)})" if len(paths) == 1 else ""
+        for path in paths:
+            self._tell(f"Received {printable(path)}{size} from {peer}.", event="received", path=path, peer=peer)
+        for notice in transfer.notices:
+            self._tell(printable(notice), event="notice", message=notice, peer=peer)
+
+    def _failed(self, address: tuple[str, int], reason: Reason | None, text: str) -> None:
+        peer = format_address(*address)
+        if not self._keep and (reason in (Reason.DISK_FULL, Reason.CANNOT_WRITE) or self._store.stream_broken):
+            self._fault = self._fault or f"the transfer from {peer} failed: {printable(text)}"
+            self._over.set()
+        else:
+            verb, code = ("Lost", "abandoned") if reason is None else ("Refused", reason.name.lower())
+            line = f"{verb} a transfer from {peer}: {printable(text)}"
+            self._tell(line, event="failed", reason=code, message=text, peer=peer)
+
+    def _tell(self, text: str, **record: object) -> None:
+        with self._display.cleared():
+            self._output.event(text, record)
+
+
+def _status(receiver: Receiver) -> Status | None:
+    sinks = receiver._sinks()
+    if not sinks:
+        return None
+    totals = [sink.total_bytes for sink in sinks if sink.total_bytes is not None]
+    return Status(
+        done_bytes=sum(sink.done_bytes for sink in sinks),
+        total_bytes=sum(totals) if len(totals) == len(sinks) else None,
+        detail=printable(sinks[0].name or "") if len(sinks) == 1 else f"{len(sinks)} transfers",
+    )
+
+
+def _end_stdout() -> None:
+    """Let the next program in the pipe see the end now, and not after the wait for a lost ACK."""
+    sys.stdout.flush()
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())
