@@ -125,10 +125,10 @@ class Auto(Scheme):
         limit = MAX_BURST_FRAMES if belief.window_bytes is not None else UNTOLD_WINDOW_BYTES // air_bytes
         limit = min(limit, MAX_BURST_FRAMES)
         # A burst that tries a higher pace is short enough to queue no more than about one turn's worth.
-        frames = odds.wait_frames * max(3.0, 1 / max(_LISTENING_SHARE, belief.rate.gain))
+        wanted = odds.wait_frames * max(3.0, 1 / max(_LISTENING_SHARE, belief.rate.gain))
         if belief.told.rate_bps is None or belief.told.loss is None:
-            frames = min(frames, _GROWTH * max(belief.proven_bytes, UNTOLD_BURST_BYTES) / air_bytes)
-        return max(16, min(round(frames), limit)), limit
+            wanted = min(wanted, _GROWTH * max(belief.proven_bytes, UNTOLD_BURST_BYTES) / air_bytes)
+        return max(16, min(round(wanted), limit)), limit
 
     def _early_s(self) -> float:
         """For how long before the burst's end an answer may leave the receiver and still find the sender listening."""

@@ -21,7 +21,7 @@ class CorruptBlock(Exception):
 
 
 def wire_number(number: int) -> int:
-    """Only a session's first block is 0, so that a receiver which lost its state is never mistaken for one that wrapped."""
+    """Only a session's first block is 0, so that a receiver which lost its state never looks like one that wrapped."""
     return number and (number - 1) % _CYCLE + 1
 
 

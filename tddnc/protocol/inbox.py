@@ -138,7 +138,7 @@ class Inbox:
         def decode() -> _Unpacked:
             return blocks.unpack(block.decoder.decode(), checksum, carry, trailer=last or compact)
 
-        self._start(decode, lambda unpacked: self._save(*unpacked, last))
+        self._start(decode, lambda unpacked: self._save(unpacked, last))
 
     def close(self) -> None:
         """Take no more data. Work in hand is finished first, so the final base is the truth."""
@@ -151,7 +151,8 @@ class Inbox:
         self._settle()
         self._owner.changed(self)
 
-    def _save(self, data: memoryview, checksum: int, carry: bytes, last: bool) -> None:
+    def _save(self, unpacked: _Unpacked, last: bool) -> None:
+        data, checksum, carry = unpacked
         if self.base == 0:
             data = data[blocks.SALT_BYTES :]
             if not self.closing and not self._owner.claim_token(self, checksum):

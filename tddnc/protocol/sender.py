@@ -35,7 +35,7 @@ from tddnc.protocol.frames import (
 from tddnc.protocol.jobs import Jobs
 from tddnc.protocol.outbox import Outbox, Position
 from tddnc.protocol.paper import Paper, Window
-from tddnc.protocol.scheme import Settings
+from tddnc.protocol.scheme import Scheme, Settings
 from tddnc.protocol.streams import Reason, Source
 from tddnc.protocol.trace import EventKind, TraceEvent
 from tddnc.protocol.turns import Turn, Turns
@@ -44,9 +44,10 @@ from tddnc.protocol.watchdog import Watchdog
 if TYPE_CHECKING:
     from tddnc.protocol.sealing import SenderSeal
 
-_SCHEMES = {"auto": Auto, "paper": Paper, "window": Window}
+_SCHEMES: dict[str, Callable[..., Scheme]] = {"auto": Auto, "paper": Paper, "window": Window}
 _KEEP_ALIVE_S = 120.0
 _REBINDING_S = 15.0  # a NAT may have given an idle sender another port
+_SUSPENDED_S = 1.0  # a timer this late means that the process was stopped
 _FAREWELL_COPIES = 3
 _MAX_UNTOLD_POLL_PAYS = 4
 
@@ -58,6 +59,7 @@ class Transfer:
     source: Source
     start_s: float | None = None
     end_s: float | None = None
+    confirmed: bool = False
     error: Exception | None = None
     rounds: int = 0
     frames_sent: int = 0
@@ -105,7 +107,7 @@ class Sender:
         self._burst: Burst | None = None
         self._outgoing: deque[Batch] = deque()
         self._offer: bytes | None = None
-        self._restarting = self._peer_lacks_key = False
+        self._restarting = self._closing = self._peer_lacks_key = False
         self._strange_answers = 0
         self._now_s = self._heard_s = 0.0
         self._position = self._new_session()
@@ -115,8 +117,12 @@ class Sender:
         return self._belief.as_link(self._mtu_bytes)
 
     @property
-    def talking(self) -> bool:
-        return self._burst is not None or self._now_s < self._turns.air_free_s
+    def started(self) -> bool:
+        """Whether the current transfer's source has been opened, so that its size is known."""
+        return not self._restarting and self._outbox is not None and self._outbox.ready
+
+    def talking(self, now_s: float) -> bool:
+        return self._burst is not None or now_s < self._turns.air_free_s
 
     @property
     def source_in_use(self) -> bool:
@@ -171,6 +177,8 @@ class Sender:
         self._turns.unreachable = True
         if self._burst is not None and self._burst.frames_sent and not self.answered:
             self._end_burst(now_s)
+        if self._listening and not self.answered:
+            self._listen_s = min(self._listen_s, self._turns.refused_at(now_s))
 
     def handle_too_large(self, now_s: float) -> None:
         """The network refuses datagrams of the current size."""
@@ -235,6 +243,8 @@ class Sender:
             )
         outbox = self._outbox
         assert outbox is not None
+        if self._listening and now_s > self._listen_s + _SUSPENDED_S:
+            turns.overlook(now_s - self._listen_s)
         if now_s >= turns.give_up_s:
             self._give_up(now_s)
             return
@@ -403,6 +413,7 @@ class Sender:
         if self._burst is not None and self._turns.current is not None:
             self._end_burst(now_s)
         self._record("done", now_s, now_s, 0)
+        self._transfer.confirmed = True
         self._transfer.end_s, self._transfer = now_s, None
         self._turns.note_life()
         self._reported = True

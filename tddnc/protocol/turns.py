@@ -114,6 +114,18 @@ class Turns:
         self._fruitless_from_s = min(self._fruitless_from_s, now_s)
         return now_s + self._belief.turn_s + self._pause_s(now_s)
 
+    def refused_at(self, now_s: float) -> float:
+        """The network itself has answered, so there is no round trip to sit out. Returns when to try again."""
+        self._overdue_from_s = min(self._overdue_from_s, now_s)
+        self._fruitless_from_s = min(self._fruitless_from_s, now_s)
+        self.air_free_s = now_s
+        return now_s + _SLACK_S + self._pause_s(now_s)
+
+    def overlook(self, stopped_s: float) -> None:
+        """Time in which this end could not ask is not held against the other."""
+        self._overdue_from_s += stopped_s
+        self._fruitless_from_s += stopped_s
+
     def silent_for_s(self, now_s: float) -> float:
         return now_s - self._overdue_from_s
 
@@ -153,7 +165,7 @@ class Turns:
         self.talk_s = now_s + copies_left * copy_s + belief.guard_s + deaf_s
 
     def learn(self, now_s: float, turn: Turn, ack: Ack, answer_bytes: int, counts: bool) -> tuple[int, int] | None:
-        """Learn from the first answer heard to a turn. Returns the data frames sent and heard, if it has news of them."""
+        """Learn from the first answer heard to a turn. Returns the data frames sent and heard, if that is news."""
         belief, burst = self._belief, self.last_burst
         sent, heard = self._frames_sent, (ack.frames_heard - self._frames_heard) % FRAME_COUNTS
         news = counts and self.is_fresh(turn) and burst is not None and burst is not self._judged
@@ -219,7 +231,7 @@ class Turns:
         return (_UNTOLD_WAIT_S if rtt_s is None else 1.1 * rtt_s + _SLACK_S) + (copies + 1) * belief.air_s(answer_bytes)
 
     def _pause_s(self, now_s: float) -> float:
-        """The back-off: a share of the time that has passed in vain, so an outage costs few polls and ends soon after."""
+        """The back-off: a share of the time spent in vain, so an outage costs few polls and little delay."""
         belief = self._belief
         if self.unreachable:
             longest_s = _UNREACHABLE_PAUSE_S

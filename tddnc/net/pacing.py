@@ -1,0 +1,59 @@
+"""Time for the driver: one timer for each endpoint, and how fast this machine codes."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from tddnc.coding.fields import get_field
+
+# The longest that one callback keeps the loop before it lets others run.
+SLICE_S = 0.004
+
+
+class Alarm:
+    """Calls back at a `time.monotonic()` deadline. The loop's own clock will not do: uvloop's counts whole ms."""
+
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._loop, self._callback = asyncio.get_running_loop(), callback
+        self._handle: asyncio.Handle | None = None
+        self._deadline_s = math.inf
+
+    def set(self, deadline_s: float) -> None:
+        """It may ring early, since the callback looks at the clock anyway and that saves re-arming for every frame."""
+        if deadline_s >= self._deadline_s:
+            return
+        self.cancel()
+        self._deadline_s = deadline_s
+        delay_s = deadline_s - time.monotonic()
+        if delay_s <= 0:
+            self._handle = self._loop.call_soon(self._ring)
+        else:
+            # A shorter delay would be rounded to none, and spin.
+            self._handle = self._loop.call_later(max(delay_s, 0.001), self._ring)
+
+    def cancel(self) -> None:
+        if self._handle is not None:
+            self._handle.cancel()
+        self._handle, self._deadline_s = None, math.inf
+
+    def _ring(self) -> None:
+        self._handle, self._deadline_s = None, math.inf
+        self._callback()
+
+
+@cache
+def kernel_bytes_per_s() -> float:
+    """Bytes multiplied and added in a second, measured once. It decides how large blocks may be."""
+    field = get_field(8)
+    coefficients = np.arange(8 * 256).astype(np.uint8).reshape(8, 256)
+    rows = np.ones((256, 1024), np.uint8)
+    best_s = math.inf
+    for _ in range(3):
+        start_s = time.perf_counter()
+        field.product(coefficients, rows)
+        best_s = min(best_s, time.perf_counter() - start_s)
+    return len(coefficients) * rows.size / max(best_s, 1e-6)

@@ -1,0 +1,207 @@
+"""A UDP socket owned by the driver, with Linux's batching, timestamps and reply addresses where they exist."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import socket
+import struct
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from tddnc.link import DEFAULT_MTU_BYTES
+from tddnc.protocol.frames import Batch
+
+# Linux's numbers, which Python's socket module does not all have.
+_UDP_SEGMENT, _UDP_GRO = 103, 104
+_IP_PKTINFO, _IP_RECVERR, _IP_MTU = 8, 11, 14
+_IPV6_MTU, _IPV6_RECVERR, _IPV6_RECVPKTINFO, _IPV6_PKTINFO = 24, 25, 49, 50
+_SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
+_MSG_ERRQUEUE = 0x2000
+
+_BUFFER_BYTES = 8 << 20
+_MAX_SEGMENTS = 64
+_ANCILLARY_BYTES = 256
+_TIMESPEC = struct.Struct("@ll")
+
+Address = tuple[Any, ...]
+_Ancillary = tuple[int, int, bytes]
+
+
+class Route(NamedTuple):
+    """A peer, and the control message that makes a reply leave from the address which that peer called."""
+
+    peer: Address
+    source: _Ancillary | None = None
+
+
+class Arrival(NamedTuple):
+    data: memoryview  # valid until the next call of `receive`
+    datagram_bytes: int
+    route: Route
+    waited_s: float  # in the socket's buffer
+
+
+def use_linux_features() -> bool:
+    return sys.platform == "linux" and not os.environ.get("TDDNC_PORTABLE")
+
+
+def route_mtu_bytes(family: int, address: Address) -> int | None:
+    """The MTU towards an address, at most 1,500, or None if there is no route. Nothing is sent."""
+    try:
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.connect(address)
+            if not use_linux_features():
+                return DEFAULT_MTU_BYTES
+            option = (socket.IPPROTO_IP, _IP_MTU) if family == socket.AF_INET else (socket.IPPROTO_IPV6, _IPV6_MTU)
+            return min(probe.getsockopt(*option), DEFAULT_MTU_BYTES)
+    except OSError:
+        return None
+
+
+class UdpSocket:
+    """Never connected, so it outlives a change of this host's address. `on_error` hears of ICMP errors."""
+
+    def __init__(self, family: int, on_error: Callable[[int], None] = lambda code: None) -> None:
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+        self._on_error = on_error
+        self._linux = self._segmenting = use_linux_features()
+        self._buffer = memoryview(bytearray(1 << 16))
+        self._loop = asyncio.get_running_loop()
+        self._reader: asyncio.Task[None] | None = None
+        self._watched = False
+        self._fetched: tuple[bytes, Address] | None = None
+        for size_bytes in (_BUFFER_BYTES >> 3, _BUFFER_BYTES):  # some systems refuse what Linux caps
+            self._try_option(socket.SOL_SOCKET, socket.SO_RCVBUF, size_bytes)
+        self._try_option(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES >> 2)
+
+    @property
+    def port(self) -> int:
+        return int(self._socket.getsockname()[1])
+
+    def bind(self, address: Address) -> None:
+        """Become a receiver's socket."""
+        ipv6 = self._socket.family == socket.AF_INET6
+        if ipv6:
+            self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        self._socket.bind(address)
+        if self._linux:
+            self._try_option(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_BYTES)
+            self._try_option(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+            self._try_option(socket.IPPROTO_UDP, _UDP_GRO, 1)
+            self._try_option(
+                *((socket.IPPROTO_IPV6, _IPV6_RECVPKTINFO) if ipv6 else (socket.IPPROTO_IP, _IP_PKTINFO)), 1
+            )
+
+    def report_errors(self) -> None:
+        """Become a sender's socket."""
+        ipv6 = self._socket.family == socket.AF_INET6
+        self._socket.bind(("::" if ipv6 else "0.0.0.0", 0))  # Windows will not read from an unbound socket
+        if self._linux:
+            self._try_option(*((socket.IPPROTO_IPV6, _IPV6_RECVERR) if ipv6 else (socket.IPPROTO_IP, _IP_RECVERR)), 1)
+
+    def watch(self, on_readable: Callable[[], None]) -> None:
+        try:
+            self._loop.add_reader(self._socket.fileno(), on_readable)
+            self._watched = True
+        except NotImplementedError:  # the default loop on Windows
+            self._reader = self._loop.create_task(self._fetch(on_readable))
+
+    async def close(self) -> None:
+        if self._watched:
+            self._loop.remove_reader(self._socket.fileno())
+        try:
+            if self._reader is not None:
+                self._reader.cancel()
+                await asyncio.wait([self._reader])
+        finally:
+            self._socket.close()
+
+    def receive(self) -> Arrival | None:
+        """The next datagram, or several of one size. None when there is nothing more."""
+        if self._reader is not None:
+            fetched, self._fetched = self._fetched, None
+            return fetched and Arrival(memoryview(fetched[0]), len(fetched[0]), Route(fetched[1]), 0.0)
+        for _ in range(64):
+            try:
+                if self._linux:
+                    return self._receive_with_ancillary()
+                size_bytes, peer = self._socket.recvfrom_into(self._buffer)
+                return Arrival(self._buffer[:size_bytes], size_bytes, Route(peer), 0.0)
+            except BlockingIOError:
+                break
+            except OSError as error:
+                self._hear_error(error)
+        return None
+
+    def send(self, batch: Batch, route: Route) -> Batch | None:
+        """Returns what the socket's buffer had no room for. What the network cannot take counts as lost."""
+        data, size_bytes = memoryview(batch.data), batch.datagram_bytes
+        retried = False
+        while data:
+            step_bytes = size_bytes * _MAX_SEGMENTS if self._segmenting else size_bytes
+            try:
+                self._send(data[:step_bytes], size_bytes, route)
+            except BlockingIOError:
+                return Batch(bytes(data), size_bytes)
+            except OSError as error:
+                segmented = self._segmenting and len(data) > size_bytes
+                if segmented and error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT):
+                    # Some interfaces take the option and then fail. Plain datagrams also get fragmented if need be.
+                    self._segmenting = False
+                    continue
+                self._hear_error(error)
+                # The error may be an earlier datagram's, which this call only collected.
+                if not retried and error.errno != errno.ENOBUFS:
+                    retried = True
+                    continue
+            data, retried = data[step_bytes:], False
+        return None
+
+    def _send(self, data: memoryview, datagram_bytes: int, route: Route) -> None:
+        ancillary = [] if route.source is None else [route.source]
+        if len(data) > datagram_bytes:
+            ancillary.append((socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("@H", datagram_bytes)))
+        if ancillary:
+            self._socket.sendmsg([data], ancillary, 0, route.peer)
+        else:
+            self._socket.sendto(data, route.peer)
+
+    def _receive_with_ancillary(self) -> Arrival:
+        size_bytes, ancillary, _, peer = self._socket.recvmsg_into([self._buffer], _ANCILLARY_BYTES)
+        datagram_bytes, source, waited_s = size_bytes, None, 0.0
+        for level, kind, value in ancillary:
+            if level == socket.SOL_SOCKET and len(value) == _TIMESPEC.size:
+                seconds, nanoseconds = _TIMESPEC.unpack(value)
+                waited_s = time.time() - seconds - nanoseconds * 1e-9
+            elif level == socket.IPPROTO_UDP:
+                datagram_bytes = int.from_bytes(value, sys.byteorder)
+            elif kind == _IP_PKTINFO:  # only the address is kept: the interface is for the routing table to choose
+                source = level, kind, bytes(4) + value[4:8] + bytes(4)
+            elif kind == _IPV6_PKTINFO:
+                source = level, kind, value[:16] + bytes(4)
+        return Arrival(self._buffer[:size_bytes], datagram_bytes, Route(peer, source), waited_s)
+
+    def _hear_error(self, error: OSError) -> None:
+        if self._linux:
+            with contextlib.suppress(OSError):
+                while True:  # the socket stays readable until its queue of errors is empty
+                    self._socket.recvmsg(0, 0, _MSG_ERRQUEUE)
+        # Windows calls a closed port a reset.
+        self._on_error(errno.ECONNREFUSED if isinstance(error, ConnectionError) else error.errno or 0)
+
+    async def _fetch(self, on_readable: Callable[[], None]) -> None:
+        while True:
+            try:
+                self._fetched = await self._loop.sock_recvfrom(self._socket, len(self._buffer))
+            except OSError as error:
+                self._hear_error(error)
+            on_readable()
+            await asyncio.sleep(0)
+
+    def _try_option(self, level: int, option: int, value: int) -> None:
+        with contextlib.suppress(OSError):
+            self._socket.setsockopt(level, option, value)

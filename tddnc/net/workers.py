@@ -1,0 +1,69 @@
+"""Threads for the endpoints' slow work, so that coding and disks never hold up the application's loop."""
+
+import asyncio
+import contextlib
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from tddnc.protocol.jobs import Job
+
+T = TypeVar("T")
+
+
+class Workers:
+    """Unlike an executor's, these threads are daemons: one stuck on a pipe does not keep the process alive."""
+
+    def __init__(self, most_threads: int, after_job: Callable[[], None]) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._most_threads, self._after_job = most_threads, after_job
+        self._queue: queue.SimpleQueue[Job[Any] | None] = queue.SimpleQueue()
+        self._threads = self._unfinished = 0
+        self._idle = asyncio.Event()
+        self._idle.set()
+
+    def submit(self, job: Job[Any]) -> None:
+        self._unfinished += 1
+        self._idle.clear()
+        if self._threads < min(self._unfinished, self._most_threads):
+            self._threads += 1
+            threading.Thread(target=self._serve, name="tddnc-worker", daemon=True).start()
+        self._queue.put(job)
+
+    async def call(self, work: Callable[[], T]) -> T:
+        future: asyncio.Future[T] = self._loop.create_future()
+
+        def settle(setter: Callable[[Any], None]) -> Callable[[Any], None]:
+            return lambda outcome: None if future.done() else setter(outcome)
+
+        self.submit(Job(work, settle(future.set_result), settle(future.set_exception)))
+        return await future
+
+    async def drain(self, timeout_s: float) -> None:
+        """Wait for every job, and those that follow from it, but not for ever on a blocked pipe."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while self._unfinished:
+                    await self._idle.wait()
+
+    def close(self) -> None:
+        for _ in range(self._threads):
+            self._queue.put(None)
+        self._threads = 0
+
+    def _serve(self) -> None:
+        while (job := self._queue.get()) is not None:
+            job.run()
+            try:
+                self._loop.call_soon_threadsafe(self._finish, job)
+            except RuntimeError:  # the loop is closed
+                return
+            del job  # or its block would stay in memory while the thread waits
+
+    def _finish(self, job: Job[Any]) -> None:
+        self._unfinished -= 1
+        job.finish()
+        self._after_job()
+        if not self._unfinished:
+            self._idle.set()
