@@ -145,7 +145,7 @@ class Partials:
     def remove_stale(self, head: Head, host: str) -> None:
         """Remove what earlier attempts of this host left under this name, and now and then whatever is too old."""
         slot = _Key.of(head, host).slot
-        keys = self._keys()
+        keys = [key for key in self._keys() if key not in self._open]
         stale = {key for key in keys if key.slot == slot}
         if len(keys) > MAX_PARTIALS or time.monotonic() >= self._next_prune_s:
             self._next_prune_s = time.monotonic() + _PRUNE_INTERVAL_S
