@@ -13,6 +13,7 @@ from tddnc.cli.output import Output
 from tddnc.cli.units import RATE, SHARE, SIZE, TIME, format_number, format_rate, format_share, format_time
 from tddnc.errors import UsageError
 from tddnc.link import Link
+from tddnc.net.addresses import DEFAULT_PORT
 
 MAX_PORT = 65535
 
@@ -100,6 +101,16 @@ def parse_address(text: str) -> tuple[str, int | None]:
     if not valid:
         raise UsageError(f"{text!r} is not an address; give HOST, HOST:PORT or [IPV6]:PORT")
     return host, parse_port(rest[1:]) if rest else None
+
+
+def parse_receiver(text: str, port_flag: int | None) -> tuple[str, int]:
+    """Split HOST[:PORT], where the port may also come from --port or be the default."""
+    host, port = parse_address(text)
+    if port is None:
+        return host, port_flag or DEFAULT_PORT
+    if port_flag not in (None, port):
+        raise UsageError(f"the address names port {port} and --port names {port_flag}; give one of them")
+    return host, port
 
 
 def parse_listen_address(text: str) -> tuple[str | None, int]:

@@ -17,7 +17,7 @@ from tddnc.cli.options import (
     link_options,
     link_record,
     output_options,
-    parse_address,
+    parse_receiver,
 )
 from tddnc.cli.output import Output
 from tddnc.cli.progress import ProgressDisplay, Status
@@ -82,7 +82,8 @@ def command(
 
     Whatever you leave out about the link is measured. Run the same command again to resume.
     """
-    paths, host, port = _split_arguments(arguments, port)
+    paths = _paths(arguments)
+    host, port = parse_receiver(arguments[-1], port)
     connection = connect(
         host,
         port,
@@ -122,7 +123,7 @@ async def send_with_progress(
     return report
 
 
-def _split_arguments(arguments: Sequence[str], port_flag: int | None) -> tuple[Sequence[str], str, int]:
+def _paths(arguments: Sequence[str]) -> Sequence[str]:
     if len(arguments) < 2:
         raise UsageError("send needs something to send and then the receiver, as in: tddnc send photo.jpg HOST")
     paths = arguments[:-1]
@@ -132,12 +133,7 @@ def _split_arguments(arguments: Sequence[str], port_flag: int | None) -> tuple[S
         raise UsageError("standard input (-) travels alone; send the other paths with a second command")
     if STDIN in paths and sys.stdin is None:
         raise UsageError("standard input is closed; pipe something in, or name a file")
-    host, port = parse_address(arguments[-1])
-    if port is None:
-        port = port_flag or DEFAULT_PORT
-    elif port_flag not in (None, port):
-        raise UsageError(f"the address names port {port} and --port names {port_flag}; give one of them")
-    return paths, host, port
+    return paths
 
 
 def _status(progress: Progress) -> Status:
