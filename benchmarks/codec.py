@@ -11,7 +11,9 @@ import random
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +88,7 @@ def race_products(outputs: int, inputs: int, width: int, *, everyone: bool) -> d
     out = np.zeros((outputs, width), np.uint8)
     coefficients, rows = random_matrix(outputs, inputs), random_matrix(inputs, width)
     contenders: Contenders = {
-        name: lambda name=name: kernel.AVAILABLE[name].multiply_add(out, coefficients, rows)  # type: ignore[misc]
+        name: partial(kernel.AVAILABLE[name].multiply_add, out, coefficients, rows)
         for name in (kernel.AVAILABLE if everyone else [kernel.NAME])
     }
     if ISAL_LIBRARY:
@@ -103,7 +105,10 @@ def race_products(outputs: int, inputs: int, width: int, *, everyone: bool) -> d
 
 
 def race_codecs() -> dict[str, float]:
-    """Both codecs lose the same originals and get each packet as bytes, one a call. Returns the decoding speeds."""
+    """Both codecs lose the same originals and get the rest as bytes, one a call. Returns the decoding speeds.
+
+    tddnc also decodes them "in runs", with one call for consecutive originals. raptorq has no such call.
+    """
     block, field = random_matrix(BLOCK_PACKETS, PAYLOAD_BYTES), get_field(8)
     data = block.tobytes()
     lost = set(random.Random(1).sample(range(BLOCK_PACKETS), round(LOSS * BLOCK_PACKETS)))
@@ -121,9 +126,20 @@ def race_codecs() -> dict[str, float]:
             decoder.add_indexed(index, payloads[index])
         return decoder.decode()
 
-    assert decode().tobytes() == data
+    gaps = [-1, *sorted(lost), BLOCK_PACKETS]
+    runs = [(before + 1, block[before + 1 : after]) for before, after in pairwise(gaps) if after > before + 1]
+
+    def decode_runs() -> Bytes:
+        decoder = Decoder(BLOCK_PACKETS, PAYLOAD_BYTES, field)
+        for first_index, run in runs:
+            decoder.add_originals(first_index, run)
+        for index in indices[-repairs:]:
+            decoder.add_indexed(index, payloads[index])
+        return decoder.decode()
+
+    assert decode().tobytes() == decode_runs().tobytes() == data
     encoders: Contenders = {kernel.NAME: encode}
-    decoders: Contenders = {kernel.NAME: decode}
+    decoders: Contenders = {kernel.NAME: decode, f"{kernel.NAME}, in runs": decode_runs}
     if find_spec("raptorq"):
         encoders["raptorq"], decoders["raptorq"] = raptorq_codec(data, repairs, indices)
     race(f"Encoding {repairs} repairs for {BLOCK_PACKETS} packets (bytes of the block)", len(data), encoders)

@@ -10,11 +10,14 @@ _Words = NDArray[np.uint64]
 
 _REDUCTION = 0x1D  # x^8, modulo the polynomial 0x11D
 _LOW_BITS = np.uint64(0x0101010101010101)
-_BIT_MASKS = (1 << np.arange(8, dtype=np.uint8))[:, None]
 
 # Below this many products for each output row, the fixed cost of the bit planes exceeds that of looking them up.
 _MIN_PLANE_PRODUCTS = 8192
-# The rows in use should stay in the cache.
+# Below this many outputs, a table of sums costs more than it saves.
+_MIN_GROUPED_OUTPUTS = 10
+# These keep what is in use within the cache.
+_GROUP_ROWS = 6
+_SUMS_AT_ONCE = 64
 _SLAB_BYTES = 1 << 19
 
 
@@ -57,18 +60,34 @@ def _add_multiples(out: Bytes, factors: Bytes, row: Bytes) -> None:
 
 def _product_by_planes(coefficients: Bytes, rows: Bytes) -> Bytes:
     """XOR the rows that each coefficient bit selects, 64 bits at a time, and join the eight sums by Horner's rule."""
-    width = rows.shape[1]
-    planes = np.zeros((len(coefficients), 8, (width + 7) // 8), np.uint64)
+    outputs, width = len(coefficients), rows.shape[1]
+    planes = np.zeros((8, outputs, (width + 7) // 8), np.uint64)
+    add_selected = _add_selected if outputs < _MIN_GROUPED_OUTPUTS else _add_selected_in_groups
     slab_rows = max(1, _SLAB_BYTES // width)
     for first in range(0, len(rows), slab_rows):
+        selections = np.unpackbits(coefficients[None, :, first : first + slab_rows], axis=0).view(bool)
         words = _as_words(rows[first : first + slab_rows])
-        for sums, factors in zip(planes, coefficients[:, first : first + slab_rows], strict=True):
-            for total, selected in zip(sums, factors & _BIT_MASKS != 0, strict=True):
-                total ^= np.bitwise_xor.reduce(words.compress(selected, axis=0))
-    product = planes[:, 7]
-    for bit in reversed(range(7)):
-        product = _times_x(product) ^ planes[:, bit]
+        add_selected(planes.reshape(8 * outputs, -1), selections.reshape(8 * outputs, -1), words)
+    product: _Words = planes[0]
+    for plane in planes[1:]:
+        product = _times_x(product) ^ plane
     return product.view(np.uint8)[:, :width]
+
+
+def _add_selected(sums: _Words, selections: NDArray[np.bool_], rows: _Words) -> None:
+    for total, selected in zip(sums, selections, strict=True):
+        total ^= np.bitwise_xor.reduce(rows.compress(selected, axis=0))
+
+
+def _add_selected_in_groups(sums: _Words, selections: NDArray[np.bool_], rows: _Words) -> None:
+    """The method of four Russians: tabulate every sum of a few rows, so that each selection is one look-up."""
+    table = np.zeros((1 << _GROUP_ROWS, rows.shape[1]), np.uint64)
+    for first in range(0, len(rows), _GROUP_ROWS):
+        for bit, row in enumerate(rows[first : first + _GROUP_ROWS]):
+            np.bitwise_xor(table[: 1 << bit], row, out=table[1 << bit : 2 << bit])
+        entries = np.packbits(selections[:, first : first + _GROUP_ROWS], axis=1, bitorder="little")[:, 0]
+        for start in range(0, len(sums), _SUMS_AT_ONCE):
+            sums[start : start + _SUMS_AT_ONCE] ^= table.take(entries[start : start + _SUMS_AT_ONCE], axis=0)
 
 
 def _as_words(rows: Bytes) -> _Words:

@@ -34,10 +34,10 @@ def byte_field(each_kernel):
     return Field(8, np.uint8, each_kernel.multiply_add, each_kernel.exchange)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def random_bytes():
-    generator = np.random.default_rng(1)
-    return lambda *shape: generator.integers(0, 256, shape, dtype=np.uint8)
+    """An array whose bytes depend on its shape and `seed` alone."""
+    return lambda *shape, seed=0: np.random.default_rng([*shape, seed]).integers(0, 256, shape, dtype=np.uint8)
 
 
 @pytest.fixture(scope="session")
@@ -55,19 +55,19 @@ def galois_product():
     return product
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def product_cases(random_bytes, galois_product):
     """(out, coefficients, rows, expected out) for every pair of bytes and around the edge of every loop."""
     widths = [0, 1, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 95, 96, 97, 127, 128, 129, 1460, 2047, 2048, 2049]
     shapes = [(5, 3, width) for width in widths]
     shapes += [(outputs, inputs, 70) for outputs in (0, 1, 2, 3, 4, 6, 7, 8, 33) for inputs in (0, 1, 15, 16, 17, 33)]
-    shapes += [(2, 400, 1461), (5, 17, 4100)]
+    shapes += [(2, 400, 1461), (11, 17, 4100)]
     operands = [(random_bytes(outputs, inputs), random_bytes(inputs, width)) for outputs, inputs, width in shapes]
     every_byte = np.arange(256, dtype=np.uint8)
     operands.append((every_byte[:, None], every_byte[None]))
     operands.append((np.stack([every_byte, every_byte[::-1]], axis=1), np.tile(every_byte, (2, 16))))
     cases = []
     for coefficients, rows in operands:
-        out = random_bytes(len(coefficients), rows.shape[1])
+        out = random_bytes(len(coefficients), rows.shape[1], seed=1)
         cases.append((out, coefficients, rows, out ^ galois_product(coefficients, rows)))
     return cases

@@ -39,7 +39,7 @@ def test_exchange_inverts_a_matrix(each_kernel, random_bytes, galois_product, si
         if rank:
             tableau[rank] = galois_product(random_bytes(1, rank), equations[pivots[:rank]])
             assert each_kernel.exchange(tableau[: rank + 1], pivots[:rank], taken) == DEPENDENT
-        equation = tableau[rank] = random_bytes(size)
+        equation = tableau[rank] = random_bytes(size, seed=rank)
         pivot = pivots[rank] = each_kernel.exchange(tableau[: rank + 1], pivots[:rank], taken)
         equations[pivot], taken[pivot] = equation, 1
     assert np.array_equal(galois_product(tableau, equations), np.eye(size)[pivots])

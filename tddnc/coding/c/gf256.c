@@ -105,14 +105,20 @@ ptrdiff_t gf_exchange(const gf_path *path, uint8_t *tableau, size_t rank, size_t
     return pivot;
 }
 
-void gf_fill_seeded(uint8_t *vector, size_t packets, uint64_t index)
+static ALWAYS_INLINE void fill_lanes(uint8_t *coefficients, size_t lanes, uint64_t counter)
 {
-    for (size_t first = 0; first < packets; first += 4) {
-        uint64_t word = (index << 32 | (uint64_t)packets << 16 | first / 4) * UINT64_C(0x9E3779B97F4A7C15);
-        word = (word ^ word >> 30) * UINT64_C(0xBF58476D1CE4E5B9);
-        word = (word ^ word >> 27) * UINT64_C(0x94D049BB133111EB);
-        word ^= word >> 31;
-        for (size_t lane = 0; lane < 4 && first + lane < packets; lane++, word >>= 16)
-            vector[first + lane] = (uint8_t)(1 + ((word & 0xFFFF) * 255 >> 16));
-    }
+    uint64_t word = counter * UINT64_C(0x9E3779B97F4A7C15);
+    word = (word ^ word >> 30) * UINT64_C(0xBF58476D1CE4E5B9);
+    word = (word ^ word >> 27) * UINT64_C(0x94D049BB133111EB);
+    word ^= word >> 31;
+    for (size_t lane = 0; lane < lanes; lane++, word >>= 16)
+        coefficients[lane] = (uint8_t)(1 + ((word & 0xFFFF) * 255 >> 16));
+}
+
+void gf_fill_seeded(uint8_t *coefficients, size_t packets, uint64_t index)
+{
+    uint64_t counter = index << 32 | (uint64_t)packets << 16;
+    for (; packets >= 4; packets -= 4, coefficients += 4)
+        fill_lanes(coefficients, 4, counter++);
+    fill_lanes(coefficients, packets, counter);
 }

@@ -36,6 +36,6 @@ ptrdiff_t gf_exchange(const gf_path *path, uint8_t *tableau, size_t rank, size_t
                       const uint8_t *taken, uint8_t *scratch);
 
 /* The seeded vector of `index`, as docs/coding.md specifies it. */
-void gf_fill_seeded(uint8_t *vector, size_t packets, uint64_t index);
+void gf_fill_seeded(uint8_t *coefficients, size_t packets, uint64_t index);
 
 #endif
