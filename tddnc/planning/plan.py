@@ -134,8 +134,11 @@ def describe(
             raise UsageError(f"the bit error rate must be at least 0 and below 1, not {bit_error_rate!r}")
     on_wire = header_bits is None
     default_ack_bits = WIRE_ACK_BITS if on_wire else PAPER_ACK_BITS
-    packets = DEFAULT_BLOCK_PACKETS if block_packets is None else block_packets
     field_bits = _whole("the bits of a coefficient", field_bits, 1, 4096)
+    mtu_bits = 8 * (link.mtu_bytes or DEFAULT_MTU_BYTES)
+    # By default the vector takes no more than a third of what the header leaves.
+    default_packets = max(1, min(DEFAULT_BLOCK_PACKETS, (mtu_bits - WIRE_HEADER_BITS) // 3 // field_bits))
+    packets = default_packets if block_packets is None else block_packets
     model = Model(
         rate_bps=link.rate_bps,
         rtt_s=link.rtt_s,
@@ -151,7 +154,7 @@ def describe(
         on_wire=on_wire,
         count_dependent=on_wire and field_bits < 8 if count_dependent is None else count_dependent,
     )
-    if link.mtu_bytes is not None and model.frame_bits > 8 * link.mtu_bytes:
+    if link.mtu_bytes is not None and model.frame_bits > mtu_bits:
         raise UsageError(
             f"a frame of {math.ceil(model.frame_bits / 8)} bytes does not fit the MTU of {link.mtu_bytes}; "
             "give a smaller block or payload"
@@ -159,7 +162,6 @@ def describe(
     if model.ack_loss > MAX_LOSS:
         raise UsageError(f"hardly any ACK of {model.ack_bits} bits gets across; give a lower loss")
     if payload_bits is None:
-        mtu_bits = 8 * (link.mtu_bytes or DEFAULT_MTU_BYTES)
         # A block whose vector alone outgrows the usual MTU can still be analysed, as long as no MTU was given.
         room_bits = model.room_bits(mtu_bits)
         return dataclasses.replace(model, payload_bits=room_bits if room_bits > 0 else mtu_bits)

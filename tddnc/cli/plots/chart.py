@@ -1,0 +1,57 @@
+"""One of the paper's result figures, as a picture and as CSV."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from tddnc.cli.plots.canvas import COLOURS, unclutter
+from tddnc.cli.plots.results import Chart, Curve, Point
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DASHES = {"optimal TDD": "-", "fixed window": "-.", "full duplex": "--", "Selective Repeat": "--", "Go-back-N": ":"}
+_AXIS_LABELS = {
+    "loss": "packet loss Pe",
+    "payload_bits": "data bits in a packet, n",
+    "time_s": "expected time (s)",
+    "throughput_bps": "throughput η (Mbit/s)",
+}
+
+
+def draw_chart(figure: "Figure", chart: Chart, data: Mapping[Curve, Sequence[Point]]) -> None:
+    axes = figure.subplots()
+    scale = 1e-6 if chart.y == "throughput_bps" else 1
+    colours = dict(zip(dict.fromkeys(curve.family for curve in data), COLOURS, strict=False))
+    any_simulated = False
+    for curve, points in data.items():
+        colour = colours[curve.family]
+        label = ", ".join(filter(None, (curve.scheme, curve.family)))
+        theory = [point.theory * scale for point in points]
+        axes.plot([point.x for point in points], theory, _DASHES[curve.scheme], color=colour, label=label)
+        for point in points:
+            if point.simulated is not None and point.ci95 is not None:
+                axes.errorbar(point.x, point.simulated * scale, point.ci95 * scale, fmt="o", ms=4, color=colour)
+                any_simulated = True
+    if any_simulated:
+        axes.plot([], [], "o", ms=4, color="0.3", label="real endpoints, 95 % interval")
+    if chart.logarithmic:
+        axes.set_yscale("log", subs=(2, 5))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("{x:g}")
+    else:
+        axes.set_ylim(bottom=0)
+    axes.set(xlabel=_AXIS_LABELS[chart.x], ylabel=_AXIS_LABELS[chart.y])
+    axes.set_title(chart.setting, size=9, color="0.3")
+    unclutter(axes)
+    figure.suptitle(chart.title)
+    figure.legend(loc="outside right center", frameon=False, fontsize=8.5)
+
+
+def chart_csv(chart: Chart, data: Mapping[Curve, Sequence[Point]]) -> str:
+    lines = [f"scheme,family,{chart.x},{chart.y},simulated_{chart.y},ci95_{chart.y}"]
+    for curve, points in data.items():
+        names = (curve.scheme, curve.family.replace("ω", "omega"))  # spreadsheets guess the encoding
+        for point in points:
+            values = (point.x, point.theory, point.simulated, point.ci95)
+            lines.append(",".join((*names, *("" if value is None else f"{value:.7g}" for value in values))))
+    return "\n".join(lines) + "\n"

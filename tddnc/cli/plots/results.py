@@ -1,0 +1,175 @@
+"""What the paper's five result figures show. Where a caption names no values for a family of curves, these are ours."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from tddnc.channel.simulation import simulate
+from tddnc.cli.units import format_rate, format_time
+from tddnc.link import MAX_MTU_BYTES, Link
+from tddnc.planning import formulas
+from tddnc.planning.model import Model
+from tddnc.planning.plan import WIRE_ACK_BITS, WIRE_HEADER_BITS
+
+Scheme = Literal["optimal TDD", "fixed window", "full duplex", "Selective Repeat", "Go-back-N"]
+
+_SATELLITE = Model(
+    rate_bps=1.5e6, rtt_s=0.25, packets=10, payload_bits=10_000, header_bits=80, field_bits=100, ack_bits=100
+)
+_LOSSES = np.linspace(0, 0.8, 81).round(2).tolist()
+_PAYLOADS_BITS = list(range(1000, 40_001, 500))
+_ARQ_WINDOW = 10
+
+
+@dataclass(frozen=True)
+class Curve:
+    family: str  # curves of one family share a colour
+    scheme: Scheme
+    model: Model
+    window: int = _ARQ_WINDOW
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chart:
+    name: str
+    title: str
+    setting: str
+    x: Literal["loss", "payload_bits"]
+    y: Literal["time_s", "throughput_bps"]
+    logarithmic: bool
+    curves: Sequence[Curve]
+
+
+@dataclass(frozen=True)
+class Point:
+    x: float
+    theory: float
+    simulated: float | None = None
+    ci95: float | None = None
+
+
+def charts() -> list[Chart]:
+    lossy = replace(_SATELLITE, given_ack_loss=0.001)
+    noisy = replace(_SATELLITE, bit_error_rate=1e-4)
+    against_arq = replace(_SATELLITE, field_bits=20, given_ack_loss=0)
+    duplex: tuple[Scheme, ...] = ("optimal TDD", "full duplex")
+    arq: tuple[Scheme, ...] = ("optimal TDD", "Selective Repeat", "Go-back-N")
+
+    def curves(schemes: Sequence[Scheme], models: dict[str, Model]) -> list[Curve]:
+        return [Curve(family, scheme, model) for family, model in models.items() for scheme in schemes]
+
+    def round_trips(model: Model, *rtts_s: float) -> dict[str, Model]:
+        return {f"round trip {format_time(rtt_s)}": replace(model, rtt_s=rtt_s) for rtt_s in rtts_s}
+
+    return [
+        Chart(
+            name="fig5-completion-time",
+            title="Expected time of a block on a satellite link",
+            setting="M = 10, n = 10,000, g = 100, 1.5 Mbit/s, round trip 250 ms, ACK loss 0.001",
+            x="loss",
+            y="time_s",
+            logarithmic=True,
+            curves=curves(duplex, {"": lossy})
+            + [Curve(f"ω = {window}", "fixed window", lossy, window) for window in (1, 5, 9, 10)],
+        ),
+        Chart(
+            name="fig6-block-size",
+            title="Throughput by payload and block size",
+            setting="g = 100, 100 Mbit/s, round trip 250 ms, bit error rate 0.0001",
+            x="payload_bits",
+            y="throughput_bps",
+            logarithmic=False,
+            curves=curves(duplex, {f"M = {m}": replace(noisy, rate_bps=1e8, packets=m) for m in (10, 40, 160, 320)}),
+        ),
+        Chart(
+            name="fig7-round-trip",
+            title="Throughput by payload and round trip",
+            setting="M = 10, g = 100, 1.5 Mbit/s, bit error rate 0.0001",
+            x="payload_bits",
+            y="throughput_bps",
+            logarithmic=False,
+            curves=curves(duplex, round_trips(noisy, 0.025, 0.1, 0.25, 1)),
+        ),
+        Chart(
+            name="fig8-arq-by-rate",
+            title="Coding against ARQ, by rate",
+            setting="M = W = 10, n = 10,000, g = 20, round trip 250 ms, no ACK loss",
+            x="loss",
+            y="throughput_bps",
+            logarithmic=True,
+            curves=curves(arq, {format_rate(rate): replace(against_arq, rate_bps=rate) for rate in (1e5, 1.5e6, 1e7)}),
+        ),
+        Chart(
+            name="fig9-arq-by-round-trip",
+            title="Coding against ARQ, by round trip",
+            setting="M = W = 10, n = 10,000, g = 20, 10 Mbit/s, no ACK loss",
+            x="loss",
+            y="throughput_bps",
+            logarithmic=True,
+            curves=curves(arq, round_trips(replace(against_arq, rate_bps=1e7), 0.0025, 0.025, 0.25)),
+        ),
+    ]
+
+
+def points(chart: Chart, curve: Curve, runs: int, seed: int, ran: Callable[[], None]) -> list[Point]:
+    """A curve from theory, with simulations at some of its points if tddnc has its scheme. `ran` follows each."""
+    found = []
+    for x in _LOSSES if chart.x == "loss" else _PAYLOADS_BITS:
+        model = replace(curve.model, given_loss=x) if chart.x == "loss" else replace(curve.model, payload_bits=x)
+        time_s = _block_s(curve, model)
+        point = Point(x, time_s if chart.y == "time_s" else model.throughput_bps(time_s))
+        if runs and x in simulated_at(chart, curve):
+            mean_s, ci95_s = _simulated_s(curve, model, runs, seed)
+            value = mean_s if chart.y == "time_s" else model.throughput_bps(mean_s)
+            point = replace(point, simulated=value, ci95=value * ci95_s / mean_s)
+            ran()
+        found.append(point)
+    return found
+
+
+def simulated_at(chart: Chart, curve: Curve) -> Sequence[float]:
+    if curve.scheme not in ("optimal TDD", "fixed window"):
+        return ()
+    return (0, 0.2, 0.4, 0.6, 0.8) if chart.x == "loss" else (2000, 8000, 14_000, 20_000)
+
+
+def _block_s(curve: Curve, model: Model) -> float:
+    match curve.scheme:
+        case "optimal TDD":
+            return model.optimum()[1][-1]
+        case "fixed window":
+            return formulas.expected_times_s(model, formulas.window_table(model.packets, curve.window))[-1]
+        case "full duplex":
+            return formulas.full_duplex_s(model)
+        case "Selective Repeat":
+            return model.packets * model.payload_bits / formulas.selective_repeat_bps(model, curve.window)
+        case "Go-back-N":
+            return model.packets * model.payload_bits / formulas.go_back_n_bps(model, curve.window)
+
+
+def _simulated_s(curve: Curve, model: Model, runs: int, seed: int) -> tuple[float, float]:
+    """The real endpoints, with the model's T_p and T_w.
+
+    They code over GF(2^8), since the paper's fields would take hours. The payload makes up the frame to the model's
+    length, and the round trip is shortened by what tddnc's ACK takes longer than the paper's.
+    """
+    link = Link(
+        rate_bps=model.rate_bps,
+        rtt_s=model.wait_s - WIRE_ACK_BITS / model.rate_bps,
+        loss=model.loss,
+        ack_loss=model.ack_loss,
+        mtu_bytes=MAX_MTU_BYTES,
+    )
+    fixed = curve.scheme == "fixed window"
+    result = simulate(
+        link,
+        scheme="window" if fixed else "paper",
+        window_packets=curve.window if fixed else None,
+        block_packets=model.packets,
+        payload_bytes=(model.frame_bits - WIRE_HEADER_BITS) // 8 - model.packets,
+        runs=runs,
+        seed=seed,
+    )
+    return result.mean_s, result.ci95_s or 0.0
