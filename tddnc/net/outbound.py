@@ -19,7 +19,7 @@ _DRAIN_S = 5.0
 
 
 class Outbound:
-    """Until one of the receiver's addresses has answered, each turn goes to the next."""
+    """Until one of the receiver's addresses has answered, each silence moves on to the next."""
 
     def __init__(self) -> None:
         self.workers = Workers(_THREADS, self._pump)
@@ -30,7 +30,7 @@ class Outbound:
         self._errors: set[int] = set()
         self._blocked: tuple[Batch, float] | None = None
         self._transfer: Transfer | None = None
-        self._rounds = 0
+        self._silences = 0
         self._finished: asyncio.Future[None] | None = None
 
     def open(self, endpoint: Sender, targets: Sequence[tuple[int, Address]]) -> None:
@@ -45,7 +45,6 @@ class Outbound:
         assert self._endpoint is not None
         self._finished = asyncio.get_running_loop().create_future()
         transfer = self._transfer = self._endpoint.send(time.monotonic(), source)
-        self._rounds = 0
         try:
             self._pump()
             await self._finished
@@ -117,10 +116,9 @@ class Outbound:
             batch, since_s = self._blocked or (endpoint.poll_transmit(now_s), now_s)
             if batch is None:
                 return None
-            if self._transfer is not None and self._transfer.rounds != self._rounds:
-                if self._rounds:
-                    self._targets.append(self._targets.pop(0))
-                self._rounds = self._transfer.rounds
+            if endpoint.silences != self._silences:
+                self._silences = endpoint.silences
+                self._targets.append(self._targets.pop(0))
             family, address = self._targets[0]
             rest = self._sockets[family].send(batch, Route(address))
             self._blocked = (rest, since_s) if rest is not None and now_s < since_s + _MAX_BLOCKED_S else None

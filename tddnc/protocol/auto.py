@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 
 from tddnc.errors import UsageError
@@ -10,7 +9,6 @@ from tddnc.protocol.allowance import AMPLIFICATION
 from tddnc.protocol.belief import UNTOLD_BURST_BYTES, UNTOLD_WINDOW_BYTES
 from tddnc.protocol.blocks import TRAILER_BYTES
 from tddnc.protocol.burst import MAX_BURST_FRAMES, BurstPlan
-from tddnc.protocol.estimates import LossEstimate
 from tddnc.protocol.frames import ACK_FIXED_BYTES, ANSWER_COPIES, COMPACT_HEADER_BYTES, MAX_BLOCK_BYTES
 from tddnc.protocol.outbox import Block, Cut, Outbox
 from tddnc.protocol.redundancy import Odds, expected_frames, finishing_frames
@@ -19,6 +17,8 @@ from tddnc.protocol.scheme import Scheme
 _LISTENING_SHARE = 0.01
 _GROWTH = 128  # a burst is at most so many times the largest that has arrived, until the link is known
 _UNTOLD_COPIES = 16
+_LAST_ANSWER_PRICE = 0.3  # nobody waits for the copies after the first that is heard
+_LEAST_BURST_FRAMES = 24
 _RUSHED_FRAMES = 6
 _INTERLEAVED_BLOCKS = 8
 _INTERLEAVED_FRAMES_PER_S = 5000  # faster than this, frames must go out in batches
@@ -49,86 +49,82 @@ class Auto(Scheme):
 
     def plan(self, outbox: Outbox) -> BurstPlan | None:
         belief = self.belief
-        blocks = [block for block in outbox.blocks if block.missing]
-        odds = self._odds(blocks[0] if blocks else None)
-        payload_bytes = self._payload_bytes
-        wanted = sum(block.missing for block in blocks) + outbox.uncut_bytes // payload_bytes
-        budget, limit = self._budget_frames(odds)
-        if odds.mean_frames(wanted) <= 1.5 * budget:
-            budget = limit  # finishing now saves a turn
-        planned = sum(expected_frames(block.missing, odds) for block in blocks)
-        while planned < budget and (block := self._cut(outbox)):
-            blocks.append(block)
-            planned += expected_frames(block.missing, odds)
+        blocks, budget = self._choose_blocks(outbox)
         if not blocks:
             return None
-
         frame_bytes = max(map(self.transmitter.frame_bytes, blocks))
-        odds = self._odds(max(blocks, key=self.transmitter.frame_bytes))
-        budget = min(budget, limit := self._budget_frames(odds, frame_bytes)[1]) if belief.rate.rate_bps else limit
-        if belief.rate.rate_bps is None:
-            budget = self._budget_frames(odds, frame_bytes)[1]
         group = self._interleaving(len(blocks), frame_bytes)
-        odds = replace(odds, correlation=odds.correlation**group)
+        odds = self._odds(frame_bytes, group)
+        if belief.rate.rate_bps is None:
+            budget = self._most_frames(frame_bytes)
+
         # With nothing more to cut, only a complete burst avoids another turn: the last, or one that fills the window.
-        finishing = planned <= budget and not (outbox.can_cut and self._has_room(outbox))
-        early_s = self._early_s() if finishing and outbox.all_cut else 0.0
-        frames = (
-            self._finishing(blocks, odds, early_s / belief.air_s(frame_bytes) if early_s else 0.0) if finishing else {}
-        )
-        frames = _within(frames or self._streaming(blocks, odds), budget, odds)
+        fits = sum(expected_frames(block.missing, odds) for block in blocks) <= budget
+        finishing = fits and not (outbox.can_cut and self._has_room(outbox))
+        last = finishing and outbox.all_cut
+        early_s = self._early_s() if last else 0.0
+        frames = self._finishing(blocks, odds, early_s and early_s / belief.air_s(frame_bytes)) if finishing else {}
+        frames = _within(frames or self._streaming(blocks, odds), budget)
 
         total = sum(frames.values())
         if (total - sum(block.missing for block in frames)) * belief.air_s(frame_bytes) < 0.02 * belief.turn_s:
             early_s = 0.0  # it would gain next to nothing, and cost a second answer
         answer_bytes = ACK_FIXED_BYTES + 2 * len(outbox.blocks)
-        copies = self.answer_copies(answer_bytes, 0.3 if finishing and outbox.all_cut else 1.0)
         earned_bytes = AMPLIFICATION * (frame_bytes + belief.overhead_bytes) * max(1, total * (1 - odds.loss) / 2)
-        affordable = (earned_bytes + belief.proven_bytes) / (answer_bytes + belief.overhead_bytes)
-        copies = max(choice for choice in ANSWER_COPIES if choice <= min(copies, max(affordable, 2)))
-        rushed = _RUSHED_FRAMES if belief.rate.may_be_higher and outbox.can_cut and total >= 8 * _RUSHED_FRAMES else 0
+        affordable = max(2, (earned_bytes + belief.proven_bytes) / (answer_bytes + belief.overhead_bytes))
+        wanted = self.answer_copies(answer_bytes, _LAST_ANSWER_PRICE if last else 1.0)
+        copies = max(choice for choice in ANSWER_COPIES if choice <= min(wanted, affordable))
+        rushed = _RUSHED_FRAMES if belief.rate.may_be_higher and not last and total >= 4 * _RUSHED_FRAMES else 0
         return BurstPlan(frames, _order(frames, odds, group), copies, early_s, rushed)
 
     def answer_copies(self, answer_bytes: int, price: float = 1.0) -> int:
-        return self._copies(self.belief.back, answer_bytes, price) if self.belief.rate.rate_bps else _UNTOLD_COPIES
+        belief = self.belief
+        return belief.train(answer_bytes, back=True, price=price)[0] if belief.rate.rate_bps else _UNTOLD_COPIES
 
     def poll_copies(self, poll_bytes: int) -> int:
-        return self._copies(self.belief.forward, poll_bytes, 1.0) if self.belief.rate.rate_bps else 1
-
-    def _copies(self, loss: LossEstimate, frame_bytes: int, price: float) -> int:
-        """The number of copies with the least expected time. If all are lost, a timer and a poll's turn follow."""
-        belief = self.belief
-        copy_s, retry_s = price * belief.air_s(frame_bytes), 1.5 * belief.turn_s + 0.02
-
-        def expected_s(copies: int) -> float:
-            lost = belief.chance_all_lost(loss, copies)
-            return (copies * max(copy_s, 2e-4 * retry_s) + lost * retry_s) / (1 - lost)
-
-        return min(ANSWER_COPIES[1:], key=expected_s)
+        return self.belief.train(poll_bytes, back=False)[0] if self.belief.rate.rate_bps else 1
 
     @property
     def _payload_bytes(self) -> int:
         return self.settings.payload_bytes or self.frame_bytes - COMPACT_HEADER_BYTES
 
-    def _odds(self, block: Block | None) -> Odds:
+    def _odds(self, frame_bytes: int, group: int = 1) -> Odds:
         belief = self.belief
-        frame_bytes = self.frame_bytes if block is None else self.transmitter.frame_bytes(block)
-        return Odds(belief.loss, belief.forward.deviation, belief.correlation, belief.wait_frames(frame_bytes))
+        return Odds(belief.loss, belief.forward.deviation, belief.correlation**group, belief.wait_frames(frame_bytes))
 
-    def _budget_frames(self, odds: Odds, frame_bytes: int | None = None) -> tuple[int, int]:
-        """How long a burst should be, and how long it may be."""
+    def _choose_blocks(self, outbox: Outbox) -> tuple[list[Block], int]:
+        """The incomplete blocks and enough new ones to fill a burst, and the most frames that it may have."""
+        frame_bytes = COMPACT_HEADER_BYTES + self._payload_bytes
+        odds = self._odds(frame_bytes)
+        blocks = [block for block in outbox.blocks if block.missing]
+        missing = sum(block.missing for block in blocks) + outbox.uncut_bytes // self._payload_bytes
+        budget, most = self._usual_frames(frame_bytes), self._most_frames(frame_bytes)
+        # A little longer is better than one more turn.
+        budget = most if odds.mean_frames(missing) <= 1.5 * budget else min(budget, most)
+        planned = sum(expected_frames(block.missing, odds) for block in blocks)
+        while planned < budget and (block := self._cut(outbox)):
+            blocks.append(block)
+            planned += expected_frames(block.missing, odds)
+        return blocks, budget
+
+    def _usual_frames(self, frame_bytes: int) -> int:
+        """A burst ends once listening has become cheap."""
         belief = self.belief
-        air_bytes = (frame_bytes or self._payload_bytes + COMPACT_HEADER_BYTES) + belief.overhead_bytes
-        if belief.rate.rate_bps is None:
-            frames = max(2, UNTOLD_BURST_BYTES // air_bytes)
-            return frames, frames
-        limit = MAX_BURST_FRAMES if belief.window_bytes is not None else UNTOLD_WINDOW_BYTES // air_bytes
-        limit = min(limit, MAX_BURST_FRAMES)
-        # A burst that tries a higher pace is short enough to queue no more than about one turn's worth.
-        wanted = odds.wait_frames * max(3.0, 1 / max(_LISTENING_SHARE, belief.rate.gain))
+        # One that tries a higher pace is short enough to queue no more than about a turn's worth.
+        frames = belief.wait_frames(frame_bytes) * max(3.0, 1 / max(_LISTENING_SHARE, belief.rate.gain))
         if belief.told.rate_bps is None or belief.told.loss is None:
-            wanted = min(wanted, _GROWTH * max(belief.proven_bytes, UNTOLD_BURST_BYTES) / air_bytes)
-        return max(16, min(round(wanted), limit)), limit
+            proven_bytes = max(belief.proven_bytes, UNTOLD_BURST_BYTES)
+            frames = min(frames, _GROWTH * proven_bytes / (frame_bytes + belief.overhead_bytes))
+        return max(_LEAST_BURST_FRAMES, round(frames))
+
+    def _most_frames(self, frame_bytes: int) -> int:
+        belief = self.belief
+        air_bytes = frame_bytes + belief.overhead_bytes
+        if belief.rate.rate_bps is None:
+            return max(2, UNTOLD_BURST_BYTES // air_bytes)
+        return min(
+            MAX_BURST_FRAMES, UNTOLD_WINDOW_BYTES // air_bytes if belief.window_bytes is None else MAX_BURST_FRAMES
+        )
 
     def _early_s(self) -> float:
         """For how long before the burst's end an answer may leave the receiver and still find the sender listening."""
@@ -193,7 +189,7 @@ class Auto(Scheme):
         return outbox.cut(Cut(packets, payload_bytes, data_bytes, last, compact=True))
 
 
-def _within(frames: dict[Block, int], budget: int, odds: Odds) -> dict[Block, int]:
+def _within(frames: dict[Block, int], budget: int) -> dict[Block, int]:
     """The first `budget` frames. The block that is cut short goes on in the next burst."""
     kept = {}
     for block, count in frames.items():

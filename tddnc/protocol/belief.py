@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from tddnc.link import IPV4_UDP_BYTES, Link
 from tddnc.protocol.estimates import MAX_LOSS, GuardEstimate, LossEstimate, RateEstimate
 from tddnc.protocol.frames import ACK_BYTES, Ack
+from tddnc.protocol.trains import best_train
 
 UNTOLD_BURST_BYTES = 16_000
 UNTOLD_WINDOW_BYTES = 32_000_000
@@ -34,6 +35,7 @@ class Belief:
     def __init__(self, told: Link, ip_udp_bytes: int, seal_bytes: int, trusting: bool) -> None:
         self.told, self._ip_udp_bytes = told, ip_udp_bytes
         self.overhead_bytes = ip_udp_bytes + seal_bytes  # what a frame gains on its way to the air
+        self._trusting = trusting
         self._fixed = told if trusting else Link()
         self.rate = RateEstimate(told.rate_bps)
         self.forward = LossEstimate(told.loss)
@@ -83,8 +85,19 @@ class Belief:
         return self.told.loss is not None or self._run_weight >= 10
 
     @property
+    def ack_loss(self) -> float:
+        """Until enough has been heard of the way back, it is taken to be no better than the way there."""
+        if self.told.ack_loss is None and self.back.weight < 30:
+            return max(self.back.mean, self.forward.mean)
+        return self.back.mean
+
+    @property
     def guard_s(self) -> float:
-        return self.guard.guard_s(self.rtt_s or 0.0)
+        return self.guard.answer_guard_s(self.rtt_s or 0.0)
+
+    @property
+    def talk_guard_s(self) -> float:
+        return self.guard.talk_guard_s(self.rtt_s or 0.0)
 
     def air_s(self, frame_bytes: float) -> float:
         """A frame's time on the air, or zero while the rate is unknown."""
@@ -92,21 +105,28 @@ class Belief:
 
     @property
     def turn_s(self) -> float:
-        """What it costs to stop and listen once."""
-        rtt_s = _UNTOLD_RTT_S if self.rtt_s is None else self.rtt_s
-        return rtt_s + 2 * self.guard_s + 3 * self.air_s(ACK_BYTES) + _PROCESSING_S
+        """What it costs to stop and listen once, with the ACK's copies and the chance that all are lost."""
+        return self._bare_turn_s + (self.air_s(ACK_BYTES) if self._trusting else self.train(ACK_BYTES, back=True)[1])
 
     def wait_frames(self, frame_bytes: float) -> float:
         """The paper's T_w / T_p."""
         return self.turn_s / self.air_s(frame_bytes) if self.rate.rate_bps else _UNTOLD_WAIT_FRAMES
 
-    def chance_all_lost(self, estimate: LossEstimate, copies: int) -> float:
-        """For a train of small frames. It leans to the gloomy side of an estimate, since copies are cheap."""
-        if estimate is self.back and self.told.ack_loss is None and estimate.weight < 30:
-            estimate = max(estimate, self.forward, key=lambda each: each.mean)
-        loss = min(estimate.mean + estimate.deviation + 1 / (estimate.weight + 1), max(0.9, estimate.mean))
+    def train(self, frame_bytes: int, *, back: bool, price: float = 1.0) -> tuple[int, float]:
+        """The best number of copies of a small frame, and their cost. It leans to gloom, since copies are cheap."""
+        estimate, loss = (self.back, self.ack_loss) if back else (self.forward, self.loss)
+        loss = min(loss + estimate.deviation + 1 / (estimate.weight + 1), max(0.9, loss))
         run_frames = self.loss_run_frames or (1.0 if self.runs_known else _UNTOLD_RUN_FRAMES)
-        return float(loss * max(loss, 1 - 1 / run_frames) ** (copies - 1))
+        return best_train(loss, run_frames, price * self.air_s(frame_bytes), self._bare_turn_s)
+
+    @property
+    def _bare_turn_s(self) -> float:
+        return (_UNTOLD_RTT_S if self.rtt_s is None else self.rtt_s) + self.guard_s + self.talk_guard_s + _PROCESSING_S
+
+    @property
+    def _sample_worth(self) -> float:
+        """How many independent frames one frame is worth, for estimating a loss."""
+        return (1 - self.correlation) / (1 + self.correlation) if self.runs_known else 1 / 3
 
     def as_link(self, mtu_bytes: int) -> Link:
         """The link as measured, with told values for what has not been."""
@@ -117,13 +137,17 @@ class Belief:
             loss=told.loss if loss is None else loss,
             ack_loss=told.ack_loss if ack_loss is None else ack_loss,
             loss_burst=self.loss_run_frames if self.runs_known else told.loss_burst,
-            turnaround_s=(self.rtt_s or 0) + self.guard.enough_s if self.guard.enough_s > 0.02 else told.turnaround_s,
+            turnaround_s=(self.rtt_s or 0) + self.talk_guard_s if self.guard.found else told.turnaround_s,
             mtu_bytes=mtu_bytes,
         )
 
     def learn_receiver(self, ack: Ack) -> None:
         self.window_bytes = ack.window_bytes
         self.peer_kernel_bytes_per_s = max(ack.kernel_bytes_per_s, 2e7)
+
+    def learn_ack_loss(self, lost: int, copies: int) -> None:
+        if not self._trusting:  # the paper's single ACK is never missed, only the burst before it
+            self.back.add(lost * self._sample_worth, copies * self._sample_worth)
 
     def learn_rtt(self, rtt_s: float) -> None:
         self._rtts_s.append(max(rtt_s, 1e-5))
@@ -139,9 +163,10 @@ class Belief:
         frame_bytes = burst.air_bytes / burst.frames
         # The receiver cannot know which IP header the frames had.
         heard_bps = ack.rate_bps * frame_bytes / (frame_bytes - self._ip_udp_bytes + IPV4_UDP_BYTES)
-        sent = min(burst.frames, heard * (1 + ack.loss_odds)) if ack.early else burst.frames
+        # Only frames up to the last one heard count if the rest came after the answer, or may have met a full queue.
+        sent = min(burst.frames, heard * (1 + ack.loss_odds)) if ack.early or not burst.paced else burst.frames
         self.proven_bytes = max(self.proven_bytes, round(heard * frame_bytes))
-        worth = (1 - self.correlation) / (1 + self.correlation) if self.runs_known else 1 / 3
+        worth = self._sample_worth
         queued = False
         if not burst.paced:
             if heard_bps:

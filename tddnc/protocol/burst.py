@@ -68,7 +68,7 @@ class Burst:
             self._headers[block] = DataHeaders(session, request, number, cut.packets, cut.last, field_bits)
             self._bytes_left += frames * (transmitter.frame_bytes(block) + transmitter.overhead_bytes)
         self.frames_left = sum(plan.frames.values())
-        self.frames_sent = self.bytes_sent = 0
+        self.frames_sent = 0
         self._block, self._run_left = next(plan.order)
         self._next_s = self._paced_s = -math.inf
 
@@ -97,7 +97,6 @@ class Burst:
         block.sent = True
         self.frames_sent += count
         self.frames_left -= count
-        self.bytes_sent += count * air_bytes
         self._bytes_left -= count * air_bytes
         self._run_left -= count
         if self.frames_left and not self._run_left:

@@ -103,38 +103,55 @@ class RateEstimate:
 
 
 class GuardEstimate:
-    """How long a station must wait before it answers, lest the other still be deaf from talking.
+    """How long a station must wait before it talks, lest the other still be deaf from its own talking.
 
-    Untold, it is found by bisection: an answer that is heard only when asked for later shows the wait to be too short.
+    Every answer that is heard shows a wait that is enough. Shorter ones are then tried, by bisection, until one fails.
     """
-
-    _NEGLIGIBLE_S = 0.01
 
     def __init__(self, told_turnaround_s: float | None) -> None:
         self._turnaround_s = told_turnaround_s or 0.0
-        self.proven = told_turnaround_s is not None
-        self._too_short_s = self._trying_s = self.enough_s = 0.0
+        self.enough_s: float | None = None if told_turnaround_s is None else 0.0
+        self._too_short_s = self._trying_s = 0.0
+        self._failures = 0
 
-    def guard_s(self, rtt_s: float) -> float:
-        told_s = turnaround_guard_s(self._turnaround_s * 1.02 + 0.002, rtt_s) if self._turnaround_s else 0.0
-        return max(told_s, self._trying_s)
+    @property
+    def found(self) -> bool:
+        """Whether a wait has been seen to fail, which shows a turnaround."""
+        return self._too_short_s > 0
 
-    def heard_at_once(self) -> None:
-        self.enough_s = self._trying_s
-        self.proven = self._trying_s - self._too_short_s <= 0.3 * self._trying_s
-        if not self.proven:
-            self._bisect()
+    def answer_guard_s(self, rtt_s: float) -> float:
+        """The wait that the receiver is asked for."""
+        return max(self._told_s(rtt_s), self._trying_s)
 
-    def heard_only_after(self, guard_s: float) -> None:
-        if self.proven:
-            self.proven = False  # once may be chance
-        elif guard_s > self._trying_s:
-            self._too_short_s = self._trying_s
-            self.enough_s = guard_s if self.enough_s <= self._trying_s else min(self.enough_s, guard_s)
-            self._bisect()
+    def talk_guard_s(self, rtt_s: float) -> float:
+        """This station's own wait. Frames lost to a short one teach nothing, so only a loose bound is not obeyed."""
+        enough_s = self.enough_s or 0.0
+        loose = self._trying_s > 0 and enough_s > 3 * self._trying_s
+        return max(self._told_s(rtt_s), self._trying_s if loose else enough_s)
 
-    def _bisect(self) -> None:
-        narrow = self.enough_s - self._too_short_s <= 0.3 * self.enough_s
-        self._trying_s = self.enough_s if narrow else (self._too_short_s + self.enough_s) / 2
-        if self._trying_s < self._NEGLIGIBLE_S:
-            self._too_short_s = self._trying_s = 0.0
+    def hear(self, waited_s: float, asked_s: float, asked_again: bool, train_s: float, rtt_s: float) -> None:
+        """The first copy heard left `waited_s` after the turn's end, at the second asking or not.
+
+        `asked_s` is the wait that was first asked for, and `train_s` how long all the copies of an answer last.
+        """
+        waited_s = 0.0 if waited_s <= self._told_s(rtt_s) else waited_s
+        self._failures = self._failures + 1 if asked_again else 0
+        if self.enough_s is None or waited_s < self.enough_s:
+            improved = self.enough_s is None or waited_s < 0.7 * self.enough_s
+            self.enough_s = waited_s
+            self._too_short_s = asked_s if asked_again or not improved else min(self._too_short_s, waited_s / 2)
+        elif asked_s < self.enough_s:
+            self._too_short_s = asked_s
+        elif self._failures >= 2:  # once may be chance
+            self._too_short_s, self.enough_s = asked_s, waited_s
+        enough_s = self.enough_s
+        if enough_s <= train_s / 2 or enough_s < 0.002:
+            self._too_short_s = self._trying_s = 0.0  # the later copies get through
+        elif enough_s <= 1.4 * self._too_short_s:
+            self._trying_s = enough_s
+        else:
+            self._trying_s = math.sqrt(enough_s * max(self._too_short_s, enough_s / 16))
+
+    def _told_s(self, rtt_s: float) -> float:
+        # The margin is for timers that fire early at one end and late at the other.
+        return turnaround_guard_s(self._turnaround_s * 1.02 + 0.002, rtt_s) if self._turnaround_s else 0.0

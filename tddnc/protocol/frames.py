@@ -114,14 +114,15 @@ class Ack:
     late: bool = False
     frames_heard: int = 0
     rate_bps: float = 0.0
-    headroom: float = 0.0  # only in an ACK that is not early
-    loss_odds: float = 0.0  # only in an early ACK
+    headroom: float = 0.0
+    loss_odds: float = 0.0  # travels only when there is no headroom
     loss_run: float = 0.0
     window_bytes: int = 0
     kernel_bytes_per_s: float = 0.0
 
     def pack(self) -> bytes:
-        extra = scales.LOSS_ODDS.nearest(self.loss_odds) if self.early else scales.HEADROOM.nearest(self.headroom)
+        headroom = scales.HEADROOM.nearest(self.headroom)
+        extra = scales.LOSS_ODDS.codes + headroom if headroom else scales.LOSS_ODDS.nearest(self.loss_odds)
         values = (
             self.copies_left,
             self.burst,
@@ -278,7 +279,7 @@ def _parse_ack(session: int, flags: int, body: bytes) -> Ack:
     kernel, window, run, extra, rate, heard, base, has_receipt, closed, burst, copies_left = values
     if has_receipt and len(body) != 11:
         raise MalformedFrame("a receipt has two bytes")
-    early = bool(flags & 2)
+    headroom = extra - scales.LOSS_ODDS.codes
     return Ack(
         session=session,
         burst=burst,
@@ -287,12 +288,12 @@ def _parse_ack(session: int, flags: int, body: bytes) -> Ack:
         missing=() if has_receipt else _parse_counts(body[9:]),
         receipt=int.from_bytes(body[9:]) if has_receipt else None,
         closed=bool(closed),
-        early=early,
+        early=bool(flags & 2),
         late=bool(flags & 1),
         frames_heard=heard,
         rate_bps=scales.RATE_BPS.value(rate),
-        headroom=0.0 if early else scales.HEADROOM.value(extra),
-        loss_odds=scales.LOSS_ODDS.value(extra) if early else 0.0,
+        headroom=scales.HEADROOM.value(max(headroom, 0)),
+        loss_odds=scales.LOSS_ODDS.value(extra) if headroom < 0 else 0.0,
         loss_run=scales.LOSS_RUN.value(run),
         window_bytes=round(scales.WINDOW_BYTES.value(window)),
         kernel_bytes_per_s=scales.KERNEL_BYTES_PER_S.value(kernel),

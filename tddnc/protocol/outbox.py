@@ -1,7 +1,8 @@
 """The sender's side of a transfer's data: the stream cut into blocks, read just ahead of the air."""
 
+import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from random import Random
 
@@ -159,6 +160,21 @@ class Outbox:
     @property
     def held_bytes(self) -> int:
         return sum(block.size_bytes for block in self.blocks)
+
+    @property
+    def reported_bytes(self) -> float:
+        """How much of the stream the receiver has, by its last report."""
+        return self.confirmed_bytes + sum(b.cut.data_bytes * (1 - b.missing / b.cut.packets) for b in self.blocks)
+
+    def missing_packets(self, usual_payload_bytes: int) -> int:
+        payload_bytes = self.blocks[-1].cut.payload_bytes if self.blocks else usual_payload_bytes
+        return sum(block.missing for block in self.blocks) + math.ceil(self.uncut_bytes / payload_bytes)
+
+    def report(self, missing: Sequence[int]) -> None:
+        """Take an ACK's list, which ends at the last block that the receiver has heard of."""
+        for index, block in enumerate(self.blocks):
+            if block.sent:
+                block.report(missing[index] if index < len(missing) else block.cut.packets)
 
     def cut(self, cut: Cut) -> Block:
         parts: list[Bytes] = []

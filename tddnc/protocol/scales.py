@@ -10,29 +10,29 @@ class Scale:
 
     unit: float
     steps: float
-    bits: int
+    codes: int
 
     def value(self, code: int) -> float:
         return self.unit * (math.exp2(code / self.steps) - 1)
 
     def above(self, value: float) -> int:
-        return min(math.ceil(self._position(value) - 1e-9), (1 << self.bits) - 1)
+        return min(math.ceil(self._position(value) - 1e-9), self.codes - 1)
 
     def below(self, value: float) -> int:
-        return min(math.floor(self._position(value) + 1e-9), (1 << self.bits) - 1)
+        return min(math.floor(self._position(value) + 1e-9), self.codes - 1)
 
     def nearest(self, value: float) -> int:
-        return min(round(self._position(value)), (1 << self.bits) - 1)
+        return min(round(self._position(value)), self.codes - 1)
 
     def _position(self, value: float) -> float:
         return math.log2(1 + value / self.unit) * self.steps
 
 
-COUNTDOWN_S = Scale(unit=1e-5, steps=120, bits=12)
-PATIENCE_S = Scale(unit=1, steps=1, bits=4)
-RATE_BPS = Scale(unit=10, steps=120, bits=12)
-HEADROOM = Scale(unit=1, steps=12, bits=7)
-LOSS_ODDS = Scale(unit=0.002, steps=8, bits=7)
-LOSS_RUN = Scale(unit=0.125, steps=3, bits=5)
-WINDOW_BYTES = Scale(unit=8192, steps=2, bits=5)
-KERNEL_BYTES_PER_S = Scale(unit=5e7, steps=0.75, bits=3)
+COUNTDOWN_S = Scale(unit=1e-5, steps=120, codes=4096)
+PATIENCE_S = Scale(unit=1, steps=1, codes=16)
+RATE_BPS = Scale(unit=10, steps=120, codes=4096)
+HEADROOM = Scale(unit=1, steps=8, codes=32)
+LOSS_ODDS = Scale(unit=0.004, steps=6, codes=96)
+LOSS_RUN = Scale(unit=0.125, steps=3, codes=32)
+WINDOW_BYTES = Scale(unit=8192, steps=2, codes=32)
+KERNEL_BYTES_PER_S = Scale(unit=5e7, steps=0.75, codes=8)

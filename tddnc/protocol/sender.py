@@ -5,51 +5,36 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
-from typing import TYPE_CHECKING
 
 from tddnc.coding.fields import Field
-from tddnc.errors import UsageError
-from tddnc.link import DEFAULT_MTU_BYTES, IPV4_UDP_BYTES, MIN_DATAGRAM_BYTES, Link
+from tddnc.link import IPV4_UDP_BYTES, Link
 from tddnc.protocol import complaints
-from tddnc.protocol.allowance import bytes_to_earn
-from tddnc.protocol.auto import Auto
-from tddnc.protocol.belief import Belief
 from tddnc.protocol.blocks import SALT_BYTES, blocks_ahead
-from tddnc.protocol.burst import Burst, Transmitter
 from tddnc.protocol.frames import (
     ACK_FIXED_BYTES,
     MAX_OPEN_BLOCKS,
-    POLL_BYTES,
     VERSION,
     Ack,
     Batch,
     MalformedFrame,
     Notice,
     OtherVersion,
-    Poll,
     Problem,
     Refused,
-    Request,
-    parse,
 )
 from tddnc.protocol.jobs import Jobs
 from tddnc.protocol.outbox import Outbox, Position
-from tddnc.protocol.paper import Paper, Window
-from tddnc.protocol.scheme import Scheme, Settings
+from tddnc.protocol.scheme import Settings
 from tddnc.protocol.streams import Reason, Source
+from tddnc.protocol.talker import Talker
 from tddnc.protocol.trace import EventKind, TraceEvent
-from tddnc.protocol.turns import Turn, Turns
+from tddnc.protocol.turns import Turn
 from tddnc.protocol.watchdog import Watchdog
 
-if TYPE_CHECKING:
-    from tddnc.protocol.sealing import SenderSeal
-
-_SCHEMES: dict[str, Callable[..., Scheme]] = {"auto": Auto, "paper": Paper, "window": Window}
 _KEEP_ALIVE_S = 120.0
-_REBINDING_S = 15.0  # a NAT may have given an idle sender another port
+_REBINDING_S = 15.0  # a NAT may have given a sender that was idle for so long another port
 _SUSPENDED_S = 1.0  # a timer this late means that the process was stopped
-_FAREWELL_COPIES = 3
-_MAX_UNTOLD_POLL_PAYS = 4
+_STRANGE_ANSWERS = 3  # one could be a damaged frame
 
 
 @dataclass(slots=True)
@@ -87,42 +72,41 @@ class Sender:
         self.jobs: Jobs = deque()
         self.answered = False
         self.malformed_datagrams = 0
-        self._field, self._rng, self._trace, self._ip_udp_bytes = field, rng, trace, ip_udp_bytes
-        self._seal: SenderSeal | None = None
-        seal_bytes = self._hello_bytes = 0
-        if key is not None:
-            from tddnc.protocol import sealing  # loading the ciphers takes time that a run without a key need not spend
-
-            self._seal = sealing.SenderSeal(key, rng)
-            seal_bytes, self._hello_bytes = sealing.FRAME_OVERHEAD_BYTES, sealing.GREETING_OVERHEAD_BYTES
-        self._belief = belief = Belief(link, ip_udp_bytes, seal_bytes, trusting=settings.scheme != "auto")
-        seal = self._seal.seal if self._seal else None
-        self._transmitter = Transmitter(field.bits, belief.overhead_bytes, kernel_bytes_per_s, rng, seal)
-        self._scheme = _SCHEMES[settings.scheme](settings, belief, self._transmitter, self.jobs)
-        self._set_mtu(link.mtu_bytes or DEFAULT_MTU_BYTES)
-        self._turns = Turns(belief, settings.timeout_s, rng)
+        self._field, self._rng, self._trace = field, rng, trace
+        self._talker = talker = Talker(
+            link,
+            settings,
+            self.jobs,
+            self._note_turn,
+            kernel_bytes_per_s=kernel_bytes_per_s,
+            rng=rng,
+            key=key,
+            ip_udp_bytes=ip_udp_bytes,
+        )
+        self._belief, self._turns, self._patience = talker.belief, talker.turns, talker.patience
         self._watchdog = Watchdog()
         self._transfer: Transfer | None = None
         self._outbox: Outbox | None = None
-        self._burst: Burst | None = None
-        self._outgoing: deque[Batch] = deque()
         self._offer: bytes | None = None
-        self._restarting = self._closing = self._peer_lacks_key = False
+        self._starting = self._closing = self._must_poll = self._peer_lacks_key = False
+        self._reported = True  # whether an ACK has told what became of the last burst
         self._strange_answers = 0
+        self._other_version: int | None = None
         self._now_s = self._heard_s = 0.0
-        self._position = self._new_session()
+        self._position = self._new_position()
 
     @property
     def link(self) -> Link:
-        return self._belief.as_link(self._mtu_bytes)
+        return self._belief.as_link(self._talker.mtu_bytes)
 
     @property
     def started(self) -> bool:
         """Whether the current transfer's source has been opened, so that its size is known."""
-        return not self._restarting and self._outbox is not None and self._outbox.ready
+        return not self._starting and self._outbox is not None and self._outbox.ready
 
-    def talking(self, now_s: float) -> bool:
-        return self._burst is not None or now_s < self._turns.air_free_s
+    @property
+    def silences(self) -> int:
+        return self._patience.silences
 
     @property
     def source_in_use(self) -> bool:
@@ -131,269 +115,203 @@ class Sender:
 
     @property
     def deadline_s(self) -> float:
+        talker, talk_s = self._talker, self._turns.talk_s
         if self._transfer is None:
             return math.inf
-        if self._burst is not None:
-            return self._burst.deadline_s
-        due_s = self._listen_s if self._listening or self._now_s >= self._turns.talk_s else -math.inf
-        return min(max(due_s, self._turns.talk_s), self._turns.give_up_s)
+        if talker.burst is not None:
+            return talker.burst.deadline_s
+        if not self.started:
+            return math.inf  # a job is under way
+        due_s = talker.listen_s if talker.listening or self._now_s >= talk_s else talk_s
+        return min(max(due_s, talk_s), self._patience.give_up_s)
+
+    def talking(self, now_s: float) -> bool:
+        return self._talker.burst is not None or now_s < self._turns.air_free_s
 
     def arrived_bytes(self) -> float:
         """An estimate of how much of the stream the receiver has."""
-        if self._outbox is None:
-            return 0.0
-        arrived_bytes = self._outbox.confirmed_bytes + sum(
-            block.cut.data_bytes * (1 - block.missing / block.cut.packets) for block in self._outbox.blocks
-        )
         burst = self._turns.last_burst
-        if burst is not None and not self._reported and self._turns.silences == 0:
+        arrived_bytes = self._outbox.reported_bytes if self._outbox else 0.0
+        if burst is not None and not self._reported and (self.answered or not self._patience.silences):
             arrived_bytes += (burst.air_bytes - burst.frames * self._belief.overhead_bytes) * (1 - self._belief.loss)
         return arrived_bytes
 
     def send(self, now_s: float, source: Source) -> Transfer:
         assert self._transfer is None
-        self._transfer = Transfer(source)
-        self._watchdog = Watchdog()
-        self._restarting, self._offer = True, None
-        self._listening, self._listen_s = False, math.inf
-        self._turns.note_progress()
+        self._now_s, self._transfer, self._watchdog = now_s, Transfer(source), Watchdog()
+        self._starting, self._offer = True, None
+        self._talker.stop_listening()
+        self._patience.note_progress()
         return self._transfer
 
     def close(self, now_s: float) -> None:
         """End the session, with any transfer in it, and tell the receiver so without waiting. More may follow."""
         self._now_s = now_s
-        if self._turns.current is not None and (self._seal is None or self._seal.welcomed):
-            request = Request(self._turns.current.request.burst, 0, 0.0)
-            farewell = Poll(self._position.session, request, token=self._position.token, closing=True).pack()
-            copies = max(_FAREWELL_COPIES, self._scheme.poll_copies(POLL_BYTES)) if self.answered else 1
-            self._queue([self._sealed(farewell) for _ in range(copies)])
+        self._talker.end_burst(now_s)
+        self._talker.tell(self._position, closing=True)
         self._leave_session()
-        self._turns.note_life()
-        if self._transfer is not None:
-            self._transfer.end_s, self._transfer = now_s, None
+        self._end_transfer()
 
     def handle_unreachable(self, now_s: float) -> None:
         """The network reports that nothing listens. That may change, so ask often and waste no burst meanwhile."""
-        self._turns.unreachable = True
-        if self._burst is not None and self._burst.frames_sent and not self.answered:
-            self._end_burst(now_s)
-        if self._listening and not self.answered:
-            self._listen_s = min(self._listen_s, self._turns.refused_at(now_s))
+        talker = self._talker
+        self._patience.unreachable = True
+        if not self.answered:
+            talker.end_burst(now_s)
+            if talker.listening:
+                self._turns.air_free_s = now_s
+                talker.listen_s = min(talker.listen_s, self._patience.refused(now_s))
 
     def handle_too_large(self, now_s: float) -> None:
         """The network refuses datagrams of the current size."""
         self._now_s = now_s
-        if self._transfer is not None and not self._closing:
-            if self._burst is not None and self._burst.frames_sent:
-                self._end_burst(now_s)
+        if self._transfer is not None and not self._closing and not self._reported:
+            self._talker.end_burst(now_s)
             self._shrink_frames()
 
     def handle_datagram(self, now_s: float, datagram: bytes) -> None:
-        self._now_s, welcome = now_s, False
+        self._now_s = now_s
         try:
-            if self._seal is not None and len(datagram) > POLL_BYTES:
-                datagram, welcome = self._seal.open(datagram)
-            elif self._seal is not None and not isinstance(parse(datagram), Notice):
-                raise MalformedFrame("not sealed")
-            frame = parse(datagram)
+            frame, welcome = self._talker.read(datagram)
         except MalformedFrame as error:
             self.malformed_datagrams += 1
-            if isinstance(error, OtherVersion) and self._seal is None:
-                self._strange_answers += 1
-                if self._strange_answers >= 3:
-                    self._hear_notice(Notice(datagram[0] >> 6, Problem.VERSION, VERSION << 6))
+            self._strange_answers += isinstance(error, OtherVersion)
+            if isinstance(error, OtherVersion) and self._strange_answers >= _STRANGE_ANSWERS:
+                self._hear_notice(Notice(datagram[0] >> 6, Problem.VERSION, VERSION << 6))
             return
         if isinstance(frame, Notice):
             self._hear_notice(frame)
         elif isinstance(frame, Ack) and frame.session == self._position.session:
-            self._hear_ack(now_s, frame, len(datagram), welcome)
+            self._hear_ack(frame, self._talker.unsealed_bytes(datagram), welcome)
         elif isinstance(frame, Refused) and frame.session == self._position.session and self._transfer is not None:
-            self._hear_refusal(now_s, frame, len(datagram))
+            self._hear_refusal(frame, self._talker.unsealed_bytes(datagram))
 
     def poll_transmit(self, now_s: float) -> Batch | None:
         self._now_s = now_s
-        if self._transfer is not None and self._burst is None and not self._outgoing:
-            self._take_turn(now_s)
-        if self._outgoing:
-            return self._outgoing.popleft()
-        burst, turn = self._burst, self._turns.current
-        if burst is None:
-            return None
-        assert turn is not None and self._transfer is not None
-        frames, air_bytes = burst.frames_sent, burst.bytes_sent
-        batch = burst.emit(now_s)
-        if batch is not None:
-            self._note_sent(now_s, turn, burst.frames_sent - frames, burst.bytes_sent - air_bytes)
-            self._transfer.frames_sent += burst.frames_sent - frames
-            if not burst.frames_left:
-                self._end_burst(now_s)
-        return batch
+        if self._transfer is not None and not self._talker.busy:
+            self._take_turn(now_s, self._transfer)
+        return self._talker.emit(now_s)
 
     # Talking.
 
-    def _take_turn(self, now_s: float) -> None:
-        assert self._transfer is not None
-        turns = self._turns
-        if self._restarting:
-            if self.source_in_use:
-                return
-            self._restarting = False
-            self._outbox = Outbox(
-                self._transfer.source, self._offer, self._position, self._field, self.jobs, self._fail
-            )
+    def _take_turn(self, now_s: float, transfer: Transfer) -> None:
+        talker, patience = self._talker, self._patience
+        if self._starting and not self.source_in_use:
+            self._starting = False
+            self._outbox = Outbox(transfer.source, self._offer, self._position, self._field, self.jobs, self._fail)
         outbox = self._outbox
-        assert outbox is not None
-        if self._listening and now_s > self._listen_s + _SUSPENDED_S:
-            turns.overlook(now_s - self._listen_s)
-        if now_s >= turns.give_up_s:
-            self._give_up(now_s)
+        if outbox is None or not self.started:
             return
-        if now_s < turns.talk_s or not outbox.ready:
+        if talker.listening and now_s > talker.listen_s + _SUSPENDED_S:
+            patience.overlook(max(0.0, now_s - max(talker.listen_s, self._turns.talk_s)))
+        if now_s >= patience.give_up_s:
+            self._give_up()
             return
-        if self._listening:
-            if now_s < self._listen_s:
-                self._scheme.prepare(outbox)
+        if now_s < self._turns.talk_s:
+            return
+        if talker.listening:
+            if now_s < talker.listen_s:
+                talker.scheme.prepare(outbox)
                 return
-            turns.silences += 1
-            self._listening = False
+            patience.silences += 1
+            talker.stop_listening()
             self._record("silence", now_s, now_s, 0)
-        repeats = self._scheme.bursts_before_polling if self._belief.rate.rate_bps and not turns.unreachable else 1
-        if self._closing or self._must_poll or turns.silences >= repeats or (self._seal and not self._seal.welcomed):
-            self._poll(now_s)
-        elif not self._begin_burst(now_s, outbox):
-            self._wait(now_s, outbox)
+        repeats = talker.scheme.bursts_before_polling if self._belief.rate.rate_bps and not patience.unreachable else 1
+        if self._closing or self._must_poll or patience.silences >= repeats or talker.needs_welcome:
+            self._poll()
+        elif plan := talker.scheme.plan(outbox):
+            if outbox.base and now_s - self._heard_s > _REBINDING_S and not (talker.keyed or patience.silences):
+                talker.tell(self._position, closing=False)
+            talker.begin_burst(now_s, plan, self._position.session, self._answer_bytes)
+            self._reported = False
+        else:
+            self._wait(outbox)
 
-    def _begin_burst(self, now_s: float, outbox: Outbox) -> bool:
-        plan = self._scheme.plan(outbox)
-        if plan is None:
-            return False
-        position, belief = self._position, self._belief
-        if position.token is not None and outbox.base and now_s - self._heard_s > _REBINDING_S and not self._seal:
-            self._queue([Poll(position.session, Request(0, 0, 0.0), token=position.token).pack()] * 2)
-        turn = self._turns.begin(now_s, plan.copies, self._answer_bytes, is_poll=False)
-        rate = belief.rate
-        self._burst = Burst(
-            plan, self._transmitter, position.session, turn.request, rate.pace_bps, rate.ceiling_bps, turn.guard_s
-        )
-        self._reported = False
-        return True
+    def _wait(self, outbox: Outbox) -> None:
+        """Nothing can be sent. If that is up to the receiver, ask it now and then; if up to a pipe, seldom."""
+        talker = self._talker
+        sent = [block for block in outbox.blocks if block.sent]
+        if self._now_s >= talker.listen_s:
+            self._poll()
+        elif talker.listen_s < math.inf:
+            return
+        elif (sent or self._belief.window_bytes == 0) and not any(block.missing for block in sent):
+            talker.listen_s = self._patience.inquire(self._now_s)
+        elif outbox.confirmed_bytes:
+            talker.listen_s = self._now_s + _KEEP_ALIVE_S
 
-    def _end_burst(self, now_s: float) -> None:
-        assert self._burst is not None and self._turns.current is not None
-        self._burst = None
-        self._listen(now_s, self._turns.current)
-
-    def _wait(self, now_s: float, outbox: Outbox) -> None:
-        """Nothing can be sent. If that is up to the receiver, ask it now and then."""
-        held_up = any(block.sent for block in outbox.blocks) or self._belief.window_bytes == 0
-        if now_s >= self._listen_s:
-            self._poll(now_s)
-        elif self._listen_s == math.inf and (held_up or outbox.confirmed_bytes):
-            busy = held_up and not any(block.missing for block in outbox.blocks if block.sent)
-            self._listen_s = self._turns.next_inquiry_s(now_s) if busy else now_s + _KEEP_ALIVE_S
-
-    def _poll(self, now_s: float) -> None:
-        belief, seal, position, scheme = self._belief, self._seal, self._position, self._scheme
-        # A receiver that restarted has lost the keys, and only a hello gets through to it.
-        hello = seal is not None and (not seal.welcomed or self._turns.silences >= 2)
-        extra_bytes = self._hello_bytes if hello else belief.overhead_bytes - self._ip_udp_bytes
-        copies = scheme.answer_copies(self._answer_bytes)
-        paid = copies if belief.rate.rate_bps else min(copies, _MAX_UNTOLD_POLL_PAYS)
-        poll_bytes = bytes_to_earn(paid, self._answer_bytes + extra_bytes) - extra_bytes
-        poll_bytes = max(POLL_BYTES, min(poll_bytes, self._mtu_bytes - self._ip_udp_bytes - extra_bytes))
-        count = max(scheme.poll_copies(poll_bytes + extra_bytes), self._turns.cheap_copies)
-        turn = self._turns.begin(now_s, copies, self._answer_bytes, is_poll=True)
-        wraps: list[Callable[[bytes], bytes]] = [self._sealed] if seal is None or seal.welcomed else []
-        if seal is not None and hello:
-            wraps.append(seal.seal_hello)
-        poll_s = belief.air_s(poll_bytes + extra_bytes)
-        for left, wrap in zip(range(len(wraps) - 1, -1, -1), wraps, strict=True):
-            closing = self._closing and wrap == self._sealed
-            countdowns_s = (turn.guard_s + (left * count + copy) * poll_s for copy in reversed(range(count)))
-            polls = (Poll(position.session, turn.request, wait_s, position.token, closing) for wait_s in countdowns_s)
-            batch = self._queue([wrap(poll.pack(poll_bytes)) for poll in polls])
-            self._note_sent(now_s, turn, count, len(batch.data) + count * self._ip_udp_bytes)
+    def _poll(self) -> None:
         self._must_poll = False
-        self._watchdog.note_polls(count)
-        self._listen(now_s, turn)
+        self._watchdog.note_polls(self._talker.poll(self._now_s, self._position, self._closing, self._answer_bytes))
 
-    def _note_sent(self, now_s: float, turn: Turn, frames: int, air_bytes: int) -> None:
-        assert self._transfer is not None
-        if self._transfer.start_s is None:
-            self._transfer.start_s = now_s
-        self._transfer.rounds += not turn.frames
-        self._turns.note_sent(now_s, turn, frames, air_bytes)
-
-    def _listen(self, now_s: float, turn: Turn) -> None:
-        self._listening, self._listen_s = True, self._turns.finish(now_s, turn)
+    def _note_turn(self, turn: Turn) -> None:
+        if (transfer := self._transfer) is not None:
+            transfer.start_s = turn.start_s if transfer.start_s is None else transfer.start_s
+            transfer.rounds += 1
+            transfer.frames_sent += 0 if turn.is_poll else turn.frames
         self._record("poll" if turn.is_poll else "burst", turn.start_s, turn.end_s, turn.frames)
 
     # Listening.
 
-    def _hear_ack(self, now_s: float, ack: Ack, ack_bytes: int, welcome: bool) -> None:
-        turns, outbox = self._turns, self._outbox
+    def _hear_ack(self, ack: Ack, ack_bytes: int, welcome: bool) -> None:
+        turns, outbox, now_s = self._turns, self._outbox, self._now_s
         turn = turns.find(ack.burst)
         if turn is None or outbox is None or not turn.frames:
             return
         self.answered, self._heard_s = True, now_s
         fresh, first = turns.is_fresh(turn), turn.finished and not turn.answers
         if first:
-            counts = turns.learn(now_s, turn, ack, ack_bytes, counts=not welcome)
+            counts = turns.learn(now_s, turn, ack, ack_bytes, has_counts=not welcome)
             self._watchdog.note_answer(counts, turn.is_poll)
         if turn.finished:
             turns.hear_copy(now_s, turn, ack.copies_left, ack_bytes)
-        if self._transfer is None or self._restarting:
+        if self._transfer is None or not self.started:
             return
-        if fresh and first:
-            turns.note_life()
-            self._listening, self._listen_s = False, math.inf
+        news = fresh and first
+        if news:
+            self._patience.note_life()
+            self._talker.stop_listening()
         if welcome:
             # It comes from a session of its own, which knows nothing of the data.
-            self._must_poll = self._must_poll or (first and fresh and not self._reported)
-        else:
-            self._take_report(now_s, outbox, ack, turn, fresh, first)
+            self._must_poll = self._must_poll or (news and not self._reported)
+            self._record("ack", now_s, now_s, 1)
+            return
+        self._take_report(outbox, ack, fresh, news and turn.is_poll, news)
         self._record("ack", now_s, now_s, 1)
-        if outbox.confirmed and ack.receipt == self._position.checksum & 0xFFFF and not welcome:
-            self._confirm(now_s, ack)
-        elif ack.closed and fresh and not welcome:
+        if outbox.confirmed and ack.receipt == self._position.checksum & 0xFFFF:
+            self._confirm(ack)
+        elif ack.closed and fresh:
             self._restart(None)
         elif outbox.confirmed:
             self._closing = True  # only a closed session's word settles what it holds
-        elif fresh and first and not self._closing:
-            self._check_health()
+        elif news and not self._closing:
+            if self._watchdog.large_frames_vanish():
+                self._shrink_frames()
+            self._closing = self._closing or (self._transfer is not None and self._watchdog.stalled())
 
-    def _take_report(self, now_s: float, outbox: Outbox, ack: Ack, turn: Turn, fresh: bool, first: bool) -> None:
+    def _take_report(self, outbox: Outbox, ack: Ack, fresh: bool, polled: bool, news: bool) -> None:
         taken = blocks_ahead(outbox.base, ack.base)
-        sent = sum(block.sent for block in outbox.blocks)
-        if not 0 <= taken <= sent:
-            # The receiver has lost this session, or knows it under another address, which a poll will put right.
-            if fresh and first and (ack.base == 0 or not -MAX_OPEN_BLOCKS <= taken < 0):
-                self._must_poll, self._closing = True, self._closing or turn.is_poll
-            elif fresh and first:
-                self._must_poll = True
+        if not 0 <= taken <= sum(block.sent for block in outbox.blocks):
+            # The receiver knows this session under another address, which a poll puts right, or it has lost it.
+            overtaken = ack.base != 0 and -MAX_OPEN_BLOCKS <= taken < 0
+            self._must_poll = self._must_poll or news
+            self._closing = self._closing or (polled and not overtaken)
             return
+        before = outbox.reported_bytes
         outbox.release(taken)
-        before = self._missing()
         if fresh:
             self._belief.learn_receiver(ack)
             self._reported = True
-            for index, block in enumerate(outbox.blocks):
-                if block.sent:
-                    block.report(ack.missing[index] if index < len(ack.missing) else block.cut.packets)
-        if taken or self._missing() < before:
-            self._turns.note_progress()
-        self._watchdog.note_state(outbox.confirmed_bytes, self._missing())
+            outbox.report(ack.missing)
+        if taken or outbox.reported_bytes > before:
+            self._patience.note_progress()
+        self._watchdog.note_state(outbox.confirmed_bytes, outbox.reported_bytes)
 
-    def _check_health(self) -> None:
-        if self._watchdog.large_frames_vanish():
-            self._shrink_frames()
-        elif self._watchdog.stalled():
-            self._closing = True
-
-    def _hear_refusal(self, now_s: float, refusal: Refused, refusal_bytes: int) -> None:
+    def _hear_refusal(self, refusal: Refused, refusal_bytes: int) -> None:
         self.answered = True
-        self._turns.note_life()
-        self._turns.hear_copy(now_s, None, refusal.copies_left, refusal_bytes)
+        self._talker.end_burst(self._now_s)
+        self._patience.note_life()
+        self._turns.hear_copy(self._now_s, None, refusal.copies_left, refusal_bytes)
         if refusal.reason is Reason.RESUME or refusal.reason is Reason.CORRUPT:
             self._restart(refusal)
         else:
@@ -401,22 +319,22 @@ class Sender:
 
     def _hear_notice(self, notice: Notice) -> None:
         """Anyone can forge one, so with a key it is only a hint for the error message."""
-        self._peer_lacks_key = self._peer_lacks_key or (notice.problem is Problem.NO_KEY and self._seal is not None)
+        keyed = self._talker.keyed
+        self._peer_lacks_key = self._peer_lacks_key or (notice.problem is Problem.NO_KEY and keyed)
         mismatch = notice.problem is Problem.VERSION and notice.version != VERSION == notice.echo >> 6
-        if mismatch and not self.answered and self._transfer is not None:
+        if mismatch and not self.answered and not keyed:
             self._fail(complaints.other_version(notice.version))
+        elif mismatch:
+            self._other_version = notice.version
 
     # Endings.
 
-    def _confirm(self, now_s: float, ack: Ack) -> None:
+    def _confirm(self, ack: Ack) -> None:
         assert self._transfer is not None
-        if self._burst is not None and self._turns.current is not None:
-            self._end_burst(now_s)
-        self._record("done", now_s, now_s, 0)
-        self._transfer.confirmed = True
-        self._transfer.end_s, self._transfer = now_s, None
-        self._turns.note_life()
-        self._reported = True
+        self._talker.end_burst(self._now_s)
+        self._record("done", self._now_s, self._now_s, 0)
+        self._transfer.confirmed = self._reported = True
+        self._end_transfer()
         if ack.closed or self._closing:
             self._leave_session()
 
@@ -425,32 +343,31 @@ class Sender:
         if not self._watchdog.may_restart():
             self._fail(complaints.refused(refusal) if refusal else complaints.no_progress())
             return
+        if refusal is not None:
+            self._talker.tell(self._position, closing=True)
         self._leave_session()
-        self._restarting = True
+        self._starting = True
         self._offer = refusal.detail if refusal and refusal.reason is Reason.RESUME else None
 
     def _shrink_frames(self) -> None:
-        for mtu_bytes in (1280, 576, 256, 128, self._least_mtu_bytes):
-            if self._least_mtu_bytes <= mtu_bytes < min(self._mtu_bytes, self._smallest_lost_bytes()):
-                try:
-                    self._set_mtu(mtu_bytes)
-                except UsageError:
-                    break
-                self._closing, self._listening = True, False
-                return
-        self._fail(complaints.frames_too_large(min(self._mtu_bytes, self._smallest_lost_bytes())))
+        assert self._outbox is not None
+        sizes = [self._talker.transmitter.frame_bytes(block) for block in self._outbox.blocks if block.missing]
+        lost_bytes = max(sizes) + self._belief.overhead_bytes if sizes else self._talker.mtu_bytes
+        if self._talker.shrink(lost_bytes):
+            self._closing = True
+            self._talker.stop_listening()
+        else:
+            self._fail(complaints.frames_too_large(lost_bytes))
 
-    def _smallest_lost_bytes(self) -> int:
-        blocks = self._outbox.blocks if self._outbox else ()
-        sizes = (self._transmitter.frame_bytes(block) for block in blocks if block.missing)
-        return max(sizes, default=self._mtu_bytes) + self._belief.overhead_bytes
-
-    def _give_up(self, now_s: float) -> None:
+    def _give_up(self) -> None:
+        if self._other_version is not None and not self.answered:
+            self._fail(complaints.other_version(self._other_version))
+            return
         error = complaints.no_answer(
-            self._turns.silent_for_s(now_s),
+            self._patience.silent_for_s(self._now_s),
             heard=self.answered,
-            unreachable=self._turns.unreachable,
-            keyed=self._seal is not None,
+            unreachable=self._patience.unreachable,
+            keyed=self._talker.keyed,
             peer_lacks_key=self._peer_lacks_key,
         )
         self._fail(error)
@@ -460,52 +377,28 @@ class Sender:
             self._transfer.error = error
             self.close(self._now_s)
 
+    def _end_transfer(self) -> None:
+        self._patience.note_life()
+        if self._transfer is not None:
+            self._transfer.end_s, self._transfer = self._now_s, None
+
     def _leave_session(self) -> None:
         if self._outbox is not None:
             self._outbox.stopped = True
-        self._burst = None
-        self._turns.reset()
-        self._position = self._new_session()
+        self._talker.leave_session()
+        self._closing = self._must_poll = False
+        self._reported = True
+        self._position = self._new_position()
 
-    def _new_session(self) -> Position:
-        self._listening = self._closing = self._must_poll = False
-        self._reported = True  # whether an ACK has told what became of the last burst
-        self._listen_s = math.inf
+    def _new_position(self) -> Position:
         session = self._rng.getrandbits(16)
         return Position(session, self._rng.randbytes(SALT_BYTES), checksum=session)
-
-    # Helpers.
-
-    @property
-    def _least_mtu_bytes(self) -> int:
-        return self._ip_udp_bytes + self._hello_bytes + MIN_DATAGRAM_BYTES
-
-    def _set_mtu(self, mtu_bytes: int) -> None:
-        if mtu_bytes < self._least_mtu_bytes:
-            raise UsageError(
-                f"an MTU of {mtu_bytes} bytes is too small here; --mtu must be {self._least_mtu_bytes} or more"
-            )
-        self._scheme.fit(min(mtu_bytes, 65_000) - self._belief.overhead_bytes)
-        self._mtu_bytes = mtu_bytes
 
     @property
     def _answer_bytes(self) -> int:
         return ACK_FIXED_BYTES + 2 * max(1, len(self._outbox.blocks) if self._outbox else 0)
 
-    def _missing(self) -> int:
-        outbox = self._outbox
-        if outbox is None:
-            return 0
-        payload_bytes = outbox.blocks[-1].cut.payload_bytes if outbox.blocks else self._scheme.frame_bytes
-        return sum(block.missing for block in outbox.blocks) + math.ceil(outbox.uncut_bytes / payload_bytes)
-
-    def _sealed(self, frame: bytes) -> bytes:
-        return frame if self._seal is None else self._seal.seal(frame)
-
-    def _queue(self, datagrams: list[bytes]) -> Batch:
-        self._outgoing.append(Batch(b"".join(datagrams), len(datagrams[0])))
-        return self._outgoing[-1]
-
     def _record(self, event: EventKind, start_s: float, end_s: float, frames: int) -> None:
-        if self._trace is not None and self._turns.current is not None:
-            self._trace(TraceEvent(event, start_s, end_s, self._turns.current.serial, frames, self._missing()))
+        if self._trace is not None and self._turns.current is not None and self._outbox is not None:
+            missing = self._outbox.missing_packets(self._talker.scheme.frame_bytes)
+            self._trace(TraceEvent(event, start_s, end_s, self._turns.current.serial, frames, missing))

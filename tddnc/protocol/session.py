@@ -126,7 +126,7 @@ class Session:
                 late=late or (self._answered_early and not early),
                 frames_heard=self._data_frames % FRAME_COUNTS,
                 rate_bps=self._meter.rate_bps,
-                headroom=self._meter.headroom,
+                headroom=0.0 if self._answered_early else self._meter.headroom,
                 loss_odds=self._meter.loss_odds,
                 loss_run=self._meter.loss_run,
                 window_bytes=window_bytes,
