@@ -6,7 +6,7 @@ from itertools import islice
 
 from tddnc.errors import UsageError
 from tddnc.protocol.allowance import AMPLIFICATION
-from tddnc.protocol.belief import UNTOLD_BURST_BYTES, UNTOLD_WINDOW_BYTES
+from tddnc.protocol.belief import UNTOLD_BURST_BYTES, UNTOLD_WINDOW_BYTES, untold_frames
 from tddnc.protocol.blocks import TRAILER_BYTES
 from tddnc.protocol.burst import MAX_BURST_FRAMES, BurstPlan
 from tddnc.protocol.frames import ACK_FIXED_BYTES, ANSWER_COPIES, COMPACT_HEADER_BYTES, MAX_BLOCK_BYTES
@@ -16,8 +16,11 @@ from tddnc.protocol.scheme import Scheme
 
 _LISTENING_SHARE = 0.01
 _GROWTH = 128  # a burst is at most so many times the largest that has arrived, until the link is known
-_UNTOLD_COPIES = 16
+_UNTOLD_COPIES, _LEAST_UNTOLD_COPIES = 16, 5
+_BYTES_PER_UNTOLD_COPY = 750  # on a slow link the copies then take a twentieth of the burst's time
 _LAST_ANSWER_PRICE = 0.3  # nobody waits for the copies after the first that is heard
+_DECODING_SHARE = 0.005
+_LEAST_DECODED_PACKETS = 512
 _LEAST_BURST_FRAMES = 24
 _RUSHED_FRAMES = 6
 _INTERLEAVED_BLOCKS = 8
@@ -73,6 +76,8 @@ class Auto(Scheme):
         earned_bytes = AMPLIFICATION * (frame_bytes + belief.overhead_bytes) * max(1, total * (1 - odds.loss) / 2)
         affordable = max(2, (earned_bytes + belief.proven_bytes) / (answer_bytes + belief.overhead_bytes))
         wanted = self.answer_copies(answer_bytes, _LAST_ANSWER_PRICE if last else 1.0)
+        if belief.rate.rate_bps is None:
+            wanted = min(wanted, max(_LEAST_UNTOLD_COPIES, total * frame_bytes // _BYTES_PER_UNTOLD_COPY))
         copies = max(choice for choice in ANSWER_COPIES if choice <= min(wanted, affordable))
         rushed = _RUSHED_FRAMES if belief.rate.may_be_higher and not last and total >= 4 * _RUSHED_FRAMES else 0
         return BurstPlan(frames, _order(frames, odds, group), copies, early_s, rushed)
@@ -121,7 +126,7 @@ class Auto(Scheme):
         belief = self.belief
         air_bytes = frame_bytes + belief.overhead_bytes
         if belief.rate.rate_bps is None:
-            return max(2, UNTOLD_BURST_BYTES // air_bytes)
+            return untold_frames(air_bytes)
         return min(
             MAX_BURST_FRAMES, UNTOLD_WINDOW_BYTES // air_bytes if belief.window_bytes is None else MAX_BURST_FRAMES
         )
@@ -166,8 +171,13 @@ class Auto(Scheme):
     def _block_packets(self, outbox: Outbox) -> int:
         belief, payload_bytes = self.belief, self._payload_bytes
         # Repairs go out at the full rate, so under any real loss the kernel must code that fast.
-        packets = self.settings.block_packets or self.codable_packets(min(1.0, max(0.1, 20 * belief.loss)))
-        return min(packets, MAX_BLOCK_BYTES // payload_bytes)
+        packets = self.codable_packets(min(1.0, max(0.1, 20 * belief.loss)))
+        if belief.rate.rate_bps and belief.loss:
+            # The last block is decoded after the last frame, while the sender waits. That work grows with M squared.
+            rest_s = outbox.uncut_bytes * 8 / belief.rate.rate_bps / (1 - belief.loss) + belief.turn_s
+            products = _DECODING_SHARE * rest_s * self.kernel_bytes_per_s
+            packets = min(packets, max(_LEAST_DECODED_PACKETS, math.isqrt(int(products / belief.loss / payload_bytes))))
+        return min(self.settings.block_packets or packets, MAX_BLOCK_BYTES // payload_bytes)
 
     def _cut(self, outbox: Outbox) -> Block | None:
         if not outbox.can_cut or not self._has_room(outbox):

@@ -5,18 +5,25 @@ from collections import deque
 from dataclasses import dataclass
 
 from tddnc.link import IPV4_UDP_BYTES, Link
-from tddnc.protocol.estimates import MAX_LOSS, GuardEstimate, LossEstimate, RateEstimate
+from tddnc.protocol.estimates import MAX_LOSS, LossEstimate, RateEstimate, TurnaroundEstimate
 from tddnc.protocol.frames import ACK_BYTES, Ack
 from tddnc.protocol.trains import best_train
 
 UNTOLD_BURST_BYTES = 16_000
 UNTOLD_WINDOW_BYTES = 32_000_000
+_UNTOLD_FRAMES = 48
 _UNTOLD_RTT_S = 0.1
 _UNTOLD_WAIT_FRAMES = 30.0
 _UNTOLD_RUN_FRAMES = 4.0
 _PROCESSING_S = 0.002
 _TIMER_STEP_S = 0.001
+_LEAST_RTT_S = 1e-5
 _RTT_SAMPLES = 8
+
+
+def untold_frames(air_bytes: int) -> int:
+    """The most frames that go out before the rate is known: enough to measure it, few enough for a modem's queue."""
+    return min(_UNTOLD_FRAMES, max(2, UNTOLD_BURST_BYTES // air_bytes))
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +47,7 @@ class Belief:
         self.rate = RateEstimate(told.rate_bps)
         self.forward = LossEstimate(told.loss)
         self.back = LossEstimate(told.loss if told.ack_loss is None else told.ack_loss)
-        self.guard = GuardEstimate(told.turnaround_s)
+        self.turnaround = TurnaroundEstimate(told.turnaround_s)
         self.window_bytes: int | None = None
         self.peer_kernel_bytes_per_s = math.inf
         self.proven_bytes = 0  # the most that one burst has delivered
@@ -58,8 +65,7 @@ class Belief:
         """A round trip that answers have seldom exceeded of late: the one for timers."""
         if self.rtt_s is None or not self._rtts_s:
             return self.rtt_s
-        recent = list(self._rtts_s)[-3:]
-        return max(self.rtt_s, min(max(recent), 2 * min(recent) + 0.05))
+        return max(self.rtt_s, min(max(list(self._rtts_s)[-2:]), 4 * min(self._rtts_s) + 1.0))
 
     @property
     def loss(self) -> float:
@@ -93,11 +99,11 @@ class Belief:
 
     @property
     def guard_s(self) -> float:
-        return self.guard.answer_guard_s(self.rtt_s or 0.0)
+        return self.turnaround.answer_guard_s(self.rtt_s or 0.0)
 
     @property
     def talk_guard_s(self) -> float:
-        return self.guard.talk_guard_s(self.rtt_s or 0.0)
+        return self.turnaround.talk_guard_s(self.rtt_s or 0.0)
 
     def air_s(self, frame_bytes: float) -> float:
         """A frame's time on the air, or zero while the rate is unknown."""
@@ -137,7 +143,7 @@ class Belief:
             loss=told.loss if loss is None else loss,
             ack_loss=told.ack_loss if ack_loss is None else ack_loss,
             loss_burst=self.loss_run_frames if self.runs_known else told.loss_burst,
-            turnaround_s=(self.rtt_s or 0) + self.talk_guard_s if self.guard.found else told.turnaround_s,
+            turnaround_s=self.turnaround.enough_s if self.turnaround.found else told.turnaround_s,
             mtu_bytes=mtu_bytes,
         )
 
@@ -150,7 +156,8 @@ class Belief:
             self.back.add(lost * self._sample_worth, copies * self._sample_worth)
 
     def learn_rtt(self, rtt_s: float) -> None:
-        self._rtts_s.append(max(rtt_s, 1e-5))
+        if rtt_s > 0 or not self._rtts_s:
+            self._rtts_s.append(max(rtt_s, _LEAST_RTT_S))
 
     def bound_rtt(self, least_s: float, most_s: float) -> None:
         """From an answer that was not sent at the turn's end, and so gives no sample."""
@@ -202,7 +209,9 @@ class Belief:
         noise = 2 * _TIMER_STEP_S * (2 + 3 * math.sqrt(loss * pairs * min(1.0, frame_s / _TIMER_STEP_S)))
         resolution = 0.006 + noise / (max(pairs, 1) * sent_bps / heard_bps * frame_s)
         slower = 1 - heard_bps / sent_bps
-        if self.forward.mean < 0.9 and (slower > resolution or (queued and slower > 0.006)):
+        # A higher pace that was only being tried has to prove itself.
+        doubt = min(resolution, self.rate.gain / 2 / (1 + self.rate.gain)) if self.rate.gain > 0.05 else resolution
+        if self.forward.mean < 0.9 and (slower > doubt or (queued and slower > 0.006)):
             self.rate.reach_limit(heard_bps)
             served = (burst.duration_s + queue_s) / frame_s * (1 - slower)
             # Without a measured round trip the queue's share is unknown; the loss believed so far is the best guide.
@@ -215,5 +224,5 @@ class Belief:
             self.rate.reach_limit(sent_bps * served / sent)
             return served, True
         if not queued and burst.frames >= 8:
-            self.rate.keep_up(sent_bps, ack.headroom, resolution)
+            self.rate.keep_up(sent_bps, ack.headroom, doubt)
         return sent, queued

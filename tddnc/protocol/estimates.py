@@ -102,56 +102,57 @@ class RateEstimate:
         self._gain = min(headroom, 7.0) if self._jumped else min(1.0, max(self._LEAST_GAIN, 2 * gain))
 
 
-class GuardEstimate:
-    """How long a station must wait before it talks, lest the other still be deaf from its own talking.
+class TurnaroundEstimate:
+    """For how long a station is deaf after it has talked. Both ends are taken to be alike.
 
-    Every answer that is heard shows a wait that is enough. Shorter ones are then tried, by bisection, until one fails.
+    Every answer that is heard bounds it from above, and answers that go missing hint at a bound from below. Between
+    the two, shorter waits are tried by bisection. A guard is the part of a wait that the round trip does not cover.
     """
 
-    def __init__(self, told_turnaround_s: float | None) -> None:
-        self._turnaround_s = told_turnaround_s or 0.0
-        self.enough_s: float | None = None if told_turnaround_s is None else 0.0
+    def __init__(self, told_s: float | None) -> None:
+        # The margin is for timers that fire early at one end and late at the other.
+        self._told_s = told_s * 1.02 + 0.002 if told_s else 0.0
+        self.enough_s = None if told_s is None else self._told_s
         self._too_short_s = self._trying_s = 0.0
-        self._failures = 0
-
-    @property
-    def found(self) -> bool:
-        """Whether a wait has been seen to fail, which shows a turnaround."""
-        return self._too_short_s > 0
+        self._troubles = 0
+        self.found = False
 
     def answer_guard_s(self, rtt_s: float) -> float:
         """The wait that the receiver is asked for."""
-        return max(self._told_s(rtt_s), self._trying_s)
+        return turnaround_guard_s(max(self._told_s, self._trying_s), rtt_s)
+
+    def safe_guard_s(self, rtt_s: float) -> float:
+        return turnaround_guard_s(self.enough_s or 0.0, rtt_s)
 
     def talk_guard_s(self, rtt_s: float) -> float:
-        """This station's own wait. Frames lost to a short one teach nothing, so only a loose bound is not obeyed."""
-        enough_s = self.enough_s or 0.0
-        loose = self._trying_s > 0 and enough_s > 3 * self._trying_s
-        return max(self._told_s(rtt_s), self._trying_s if loose else enough_s)
+        """This station's own wait. Frames lost to a short one teach little, so only a loose bound is not obeyed."""
+        safe_s, trying_s = self.safe_guard_s(rtt_s), self.answer_guard_s(rtt_s)
+        return trying_s if 0 < 3 * trying_s < safe_s and not self._troubles else safe_s
 
-    def hear(self, waited_s: float, asked_s: float, asked_again: bool, train_s: float, rtt_s: float) -> None:
-        """The first copy heard left `waited_s` after the turn's end, at the second asking or not.
+    def hear(self, after_s: float, missed_s: float | None, burst_lost: bool, train_s: float, rtt_s: float) -> None:
+        """An answer began to arrive `after_s` after this station's last frame.
 
-        `asked_s` is the wait that was first asked for, and `train_s` how long all the copies of an answer last.
+        An answer that was missed before it would have come `missed_s` after the turn that asked for it. `train_s` is
+        how long the copies of one answer last.
         """
-        waited_s = 0.0 if waited_s <= self._told_s(rtt_s) else waited_s
-        self._failures = self._failures + 1 if asked_again else 0
-        if self.enough_s is None or waited_s < self.enough_s:
-            improved = self.enough_s is None or waited_s < 0.7 * self.enough_s
-            self.enough_s = waited_s
-            self._too_short_s = asked_s if asked_again or not improved else min(self._too_short_s, waited_s / 2)
-        elif asked_s < self.enough_s:
-            self._too_short_s = asked_s
-        elif self._failures >= 2:  # once may be chance
-            self._too_short_s, self.enough_s = asked_s, waited_s
-        enough_s = self.enough_s
-        if enough_s <= train_s / 2 or enough_s < 0.002:
-            self._too_short_s = self._trying_s = 0.0  # the later copies get through
-        elif enough_s <= 1.4 * self._too_short_s:
-            self._trying_s = enough_s
+        self._troubles = self._troubles + 1 if burst_lost or missed_s is not None else 0
+        enough_s = max(self._told_s, min(after_s, math.inf if self.enough_s is None else self.enough_s))
+        if self._troubles >= 2 and (missed_s is None or missed_s >= enough_s):
+            # What was enough is no longer. Once may be chance.
+            enough_s = max(after_s, rtt_s + 2 * turnaround_guard_s(enough_s, rtt_s) + 0.01)
+        if missed_s is not None:
+            self.found = self.found or self._too_short_s > rtt_s
+            self._too_short_s = max(self._too_short_s, missed_s)
         else:
-            self._trying_s = math.sqrt(enough_s * max(self._too_short_s, enough_s / 16))
+            self._too_short_s = rtt_s + (self._too_short_s - rtt_s) * (0.97 if self.found else 0.6)
+        if after_s < self._too_short_s:
+            self._too_short_s, self.found = 0.0, False
+        self.enough_s = enough_s
 
-    def _told_s(self, rtt_s: float) -> float:
-        # The margin is for timers that fire early at one end and late at the other.
-        return turnaround_guard_s(self._turnaround_s * 1.02 + 0.002, rtt_s) if self._turnaround_s else 0.0
+        safe_s, short_s = self.safe_guard_s(rtt_s), turnaround_guard_s(self._too_short_s, rtt_s)
+        if safe_s <= max(train_s / 2, 0.002):
+            self._trying_s = 0.0  # the later copies get through
+        elif safe_s <= 2.2 * short_s:
+            self._trying_s = enough_s + 0.001
+        else:
+            self._trying_s = rtt_s + math.sqrt(safe_s * max(short_s, safe_s / 16))

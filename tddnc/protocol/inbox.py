@@ -13,6 +13,9 @@ from tddnc.protocol.frames import HEADER_BYTES, MAX_OPEN_BLOCKS, Data
 from tddnc.protocol.jobs import Job, Jobs
 from tddnc.protocol.streams import Reason, Refusal, ResumeOffer, Sink
 
+_DECODER_BYTES = 1024
+_EQUATIONS_AT_ONCE = 16
+
 _Unpacked = tuple[memoryview, int, bytes]
 
 
@@ -38,6 +41,7 @@ class _Block:
     decoder: Decoder
     memory_bytes: int
     contradictions: int = 0
+    equations: int = 0
 
 
 class Inbox:
@@ -80,7 +84,8 @@ class Inbox:
     @property
     def has_verdict(self) -> bool:
         """Whether the sender has something to learn that ends its transfer."""
-        return not self.turned_away and (self.refusal is not None or self.receipt is not None or self.finishing)
+        refused = self.refusal is not None and self.frames > 1 and not self.turned_away  # one frame may be noise
+        return refused or self.receipt is not None or self.finishing
 
     @property
     def finishing(self) -> bool:
@@ -117,15 +122,24 @@ class Inbox:
             self._drop(number)
             block = None
         if block is None:
-            # The second term allows for the elimination matrix.
-            memory_bytes = frame.packets * (len(frame.payload) + frame.packets // 8)
-            if not self._owner.reserve(self, memory_bytes, urgent=not ahead):
+            memory_bytes = frame.packets * len(frame.payload) + _DECODER_BYTES
+            if not self._reserve(memory_bytes, urgent=not ahead):
                 return None
-            self.memory_bytes += memory_bytes
             self.largest_frame_bytes = max(self.largest_frame_bytes, HEADER_BYTES + len(frame.payload))
             decoder = Decoder(frame.packets, len(frame.payload), self._owner.field)
             block = self._blocks[number] = _Block(shape, decoder, memory_bytes)
-        return block.decoder if block.decoder.missing else None
+        if not block.decoder.missing:
+            return None
+        if not isinstance(frame.vector, int) or frame.vector >= frame.packets:
+            block.equations += 1
+            if block.equations % _EQUATIONS_AT_ONCE == 1 and block.equations <= frame.packets:
+                # Each is a row of coefficients, in a matrix that grows by doubling.
+                memory_bytes = 3 * frame.packets * min(_EQUATIONS_AT_ONCE, frame.packets)
+                if not self._reserve(memory_bytes, urgent=not ahead):
+                    block.equations -= 1
+                    return None
+                block.memory_bytes += memory_bytes
+        return block.decoder
 
     def advance(self) -> None:
         """Start on the next block, if it has full rank."""
@@ -215,6 +229,11 @@ class Inbox:
             self._cut_short = True
             self._owner.failed(self, None, "the transfer stopped before its end")
             self._start(sink.abandon, lambda _: None)
+
+    def _reserve(self, memory_bytes: int, urgent: bool) -> bool:
+        granted = self._owner.reserve(self, memory_bytes, urgent)
+        self.memory_bytes += memory_bytes * granted
+        return granted
 
     def _drop(self, number: int) -> None:
         memory_bytes = self._blocks.pop(number).memory_bytes

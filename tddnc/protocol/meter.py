@@ -8,6 +8,7 @@ from tddnc.protocol.frames import SEQUENCE_NUMBERS, Data
 # Allowance for a sender whose timer fires late, while more frames may follow.
 _SLACK_S = 0.004
 _SLACK_SHARE = 0.02
+_QUEUED_POLL_BITS = 1200
 
 
 @dataclass(slots=True)
@@ -56,13 +57,18 @@ class BurstMeter:
     def end_s(self) -> float | None:
         """When to answer. None while a lone rushed frame leaves the pace unknown."""
         if self._countdown_s == 0:
-            return self._arrival_s
+            return self._arrival_s + self.queued_polls_s
         counted_s = self._first_countdown_s - self._countdown_s
         if counted_s <= 0 and self._rush:
             return None
         # A link slower than the sender believes stretches its countdown.
         stretch = max(1.0, (self._arrival_s - self._first_arrival_s) / counted_s) if counted_s > 0 else 1.0
-        return self._arrival_s + self._countdown_s * stretch * (1 + _SLACK_SHARE) + _SLACK_S
+        return self._arrival_s + self._countdown_s * stretch * (1 + _SLACK_SHARE) + _SLACK_S + self.queued_polls_s
+
+    @property
+    def queued_polls_s(self) -> float:
+        """A sender that did not know the rate may have polls queued behind its burst. One would show within this."""
+        return _QUEUED_POLL_BITS / self._rushed.rate_bps if self._rush and self._rushed.bits else 0.0
 
     @property
     def rate_bps(self) -> float:

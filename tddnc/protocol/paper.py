@@ -7,7 +7,7 @@ from tddnc.coding.fields import payload_unit_bytes, vector_bytes
 from tddnc.errors import UsageError
 from tddnc.link import turnaround_guard_s
 from tddnc.planning.tables import burst_lengths
-from tddnc.protocol.belief import UNTOLD_BURST_BYTES
+from tddnc.protocol.belief import untold_frames
 from tddnc.protocol.blocks import CHECKSUM_BYTES, TRAILER_BYTES
 from tddnc.protocol.burst import MAX_BURST_FRAMES, BurstPlan
 from tddnc.protocol.frames import ACK_BYTES, HEADER_BYTES, MAX_BLOCK_BYTES
@@ -56,7 +56,7 @@ class Paper(Scheme):
             return None
         if self.belief.rate.rate_bps is None:
             frame_bytes = self.transmitter.frame_bytes(block) + self.belief.overhead_bytes
-            frames = min(frames, max(2, UNTOLD_BURST_BYTES // frame_bytes))
+            frames = min(frames, untold_frames(frame_bytes))
         frames = min(frames, MAX_BURST_FRAMES)
         if self.settings.field_bits != 8 and block.combined < frames:
             # galois cannot keep any pace, so the whole burst is coded before it starts.

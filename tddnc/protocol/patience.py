@@ -11,7 +11,7 @@ _JITTER = 0.2
 _MAX_PAUSE_S = 60.0
 _MAX_UNTOLD_PAUSE_S = 600.0
 _UNREACHABLE_PAUSE_S = 1.0
-_FIRST_SEARCHED_GUARD_S, _MAX_SEARCHED_GUARD_S, _GUARD_GROWTH = 0.2, 5.0, 1.4
+_MAX_SEARCHED_GUARD_S = 5.0
 _GIVE_UP_S = 60.0
 _GIVE_UP_TURNS = 30
 # What an unknown link is allowed to be.
@@ -56,18 +56,17 @@ class Patience:
             return min(_MAX_UNTOLD_PAUSE_S, max(0.0, 0.3 * (wasted_s - 4 * _UNTOLD_WAIT_S)))
         return min(max(_MAX_PAUSE_S, belief.turn_s), max(0.0, 0.2 * (wasted_s - 2 * self._usual_silence_s)))
 
-    def poll_guard_s(self) -> float:
+    def poll_guard_s(self, now_s: float) -> float:
         """Perhaps the answers come while this station is still deaf from talking. A poll then asks for a later one."""
-        belief, guard = self._belief, self._belief.guard
+        belief = self._belief
         if not self.silences or self.unreachable:
             return belief.guard_s
-        known_s = max(belief.guard_s, guard.enough_s or 0.0)
-        steps = self.silences - (1 if guard.enough_s is None else 3)
-        # A wait that has been enough before gets every other try.
-        if steps < 0 or (guard.enough_s is not None and steps % 2):
-            return known_s
-        first_s = max(1.5 * known_s, min(_FIRST_SEARCHED_GUARD_S, belief.turn_s if belief.rtt_s is not None else 1))
-        return max(known_s, min(first_s * _GUARD_GROWTH ** min(steps, 30), _MAX_SEARCHED_GUARD_S))
+        safe_s = max(belief.guard_s, belief.turnaround.safe_guard_s(belief.rtt_s or 0.0))
+        # A wait that has been enough before gets the first two tries, and every other one after them.
+        if belief.turnaround.enough_s is not None and (self.silences < 3 or self.silences % 2 == 0):
+            return safe_s
+        silent_s = self.silent_for_s(now_s) + self.answer_wait_s(0, 0)
+        return max(1.5 * safe_s, min(0.4 * silent_s, 0.55 * math.sqrt(max(silent_s, 0)), _MAX_SEARCHED_GUARD_S))
 
     def listen(self, now_s: float, overdue_s: float, cycle_s: float, jittered: bool) -> float:
         """An answer is due by `overdue_s`. Returns when to ask again."""

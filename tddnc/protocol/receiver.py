@@ -82,7 +82,7 @@ class Receiver:
 
     def pause(self, paused: bool) -> None:
         """While paused nothing is delivered, so windows fill and senders wait."""
-        if paused:
+        if paused and self._accepting:
             self._sessions.paused = True
         elif self._sessions.paused:
             self._sessions.resume()
@@ -93,11 +93,12 @@ class Receiver:
         for session in self._sessions.all():
             if session.inbox.active and not session.inbox.finishing:
                 self._turn_away(session)
+        self.pause(False)
 
     def lingers_until_s(self) -> float:
         """Until when some sender may still be waiting to hear that it was confirmed or refused."""
         owed = (s for s in self._sessions.all() if s.inbox.has_verdict and not s.inbox.closing)
-        return max((session.quiet_from_s + session.linger_s for session in owed), default=-math.inf)
+        return max((session.lingers_until_s for session in owed), default=-math.inf)
 
     def close(self) -> None:
         """Abandon every transfer. The driver still runs the jobs that follow."""
@@ -112,7 +113,7 @@ class Receiver:
         elif self._seal is None and (run := original_run(data, datagram_bytes)):
             frame, payloads = run
             self._allowances.earn(address, len(data), len(payloads))
-            session = self._sessions.find(address, frame.session, None)
+            session = self._sessions.find(address, frame.session, None, len(payloads))
             session.address = address
             self._handle_data(now_s, session, frame, datagram_bytes, payloads)
         else:
@@ -145,6 +146,10 @@ class Receiver:
         if session.answer_s < session.timer_s:
             session.timer_s = session.answer_s
             heapq.heappush(self._timers, (session.timer_s, next(self._tiebreak), session))
+        if len(self._timers) > 2 * len(self._sessions) + 64:
+            # Entries that were superseded, or whose session is forgotten, would otherwise stay until their time.
+            self._timers = [entry for entry in self._timers if entry[0] == entry[2].timer_s]
+            heapq.heapify(self._timers)
 
     def _handle(self, now_s: float, datagram: Bytes, address: Hashable) -> None:
         peer, scope, connection, hello = address, None, None, False

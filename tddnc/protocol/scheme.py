@@ -97,17 +97,21 @@ class Scheme(ABC):
         listable = min(MAX_OPEN_BLOCKS, (self.frame_bytes - 2 - ACK_FIXED_BYTES) // 2)
         return len(outbox.blocks) < listable and outbox.held_bytes + block_bytes <= window_bytes
 
+    @property
+    def kernel_bytes_per_s(self) -> float:
+        """The coding speed of the slower end."""
+        return min(self.transmitter.kernel_bytes_per_s, self.belief.peer_kernel_bytes_per_s)
+
     def codable_packets(self, coded_share: float) -> int:
         """The largest block at which both ends keep up, when this share of the frames is coded."""
         belief = self.belief
-        kernel_bytes_per_s = min(self.transmitter.kernel_bytes_per_s, belief.peer_kernel_bytes_per_s)
         # One frame's coding must not hold up the loop, however slow the link.
         coded_bytes_per_s = max((belief.rate.pace_bps or 0) / 8 * coded_share, 100 * self.frame_bytes)
         most = _UNTOLD_BLOCK_PACKETS if belief.window_bytes is None else MAX_BLOCK_PACKETS
         most = min(most, MAX_BLOCK_BYTES // self.frame_bytes)
         if belief.window_bytes is not None:
             most = min(most, belief.window_bytes // 4 // self.frame_bytes)
-        return max(_MIN_CODING_PACKETS, min(most, int(_CODING_SHARE * kernel_bytes_per_s / coded_bytes_per_s)))
+        return max(_MIN_CODING_PACKETS, min(most, int(_CODING_SHARE * self.kernel_bytes_per_s / coded_bytes_per_s)))
 
 
 def _check_count(name: str, value: int | None, most: int) -> None:

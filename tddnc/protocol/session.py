@@ -28,6 +28,7 @@ _MAX_HOLD_S = 0.5
 _LATE_S = 0.02
 _MAX_REFUSAL_BYTES = 240
 _MIN_LINGER_S = 5.0
+_MAX_REFUSAL_LINGER_S = 60.0
 _LINGER_RETRIES = 5
 
 
@@ -46,6 +47,8 @@ class Session:
         self._data_frames = 0
         self._polled = False
         self._due_s = math.inf  # the end of the sender's turn
+        self._prompt_s = math.inf
+        self._burst_unanswered = False
         self._early_allowed = self._answered_early = self._owes_verdict = False
 
     @property
@@ -54,13 +57,16 @@ class Session:
         return max(_MIN_LINGER_S, _LINGER_RETRIES * self.request.patience_s if self.request else 0)
 
     @property
-    def quiet_from_s(self) -> float:
-        return max(self.heard_s, self._answered_s, self.answer_s if self.answer_s < math.inf else self.heard_s)
+    def lingers_until_s(self) -> float:
+        quiet_from_s = max(self.heard_s, self._answered_s, self.answer_s if self.answer_s < math.inf else self.heard_s)
+        until_s = quiet_from_s + self.linger_s
+        # A refusal that is never heard costs its sender a timeout and nothing else.
+        return min(until_s, self.heard_s + _MAX_REFUSAL_LINGER_S) if self.inbox.refusal else until_s
 
     def hear_data(self, now_s: float, frame: Data, datagram_bytes: int, count: int = 1) -> None:
         if self._begins_turn(now_s, frame.request):
             self._begin_turn(frame.request, polled=False)
-            self._meter = BurstMeter()
+            self._meter, self._burst_unanswered = BurstMeter(), True
         self.heard_s = now_s
         if self._answered_early:
             return  # the sender has been told the count, and the answer itself drowns out frames
@@ -71,22 +77,24 @@ class Session:
             self._early_allowed = frame.early
 
     def hear_poll(self, now_s: float, poll: Poll) -> None:
-        due_s = now_s + poll.countdown_s
-        # On a slow link polls queue up behind the burst that they ask about. They do not put off its answer.
-        if poll.request.copies and self._begins_turn(now_s, poll.request) and (due_s < self._due_s or poll.closing):
+        queued = self._meter.queued_polls_s and self._burst_unanswered
+        if poll.request.copies and self._begins_turn(now_s, poll.request):
             self._begin_turn(poll.request, polled=True)
-            self._due_s = due_s
+            self._due_s = now_s + poll.countdown_s
         elif poll.closing and not poll.request.copies:
             self.forget_answer()
+        if queued and self._due_s < math.inf:
+            # The burst still gets its answer as soon as the polls behind it are out, whatever wait they ask for.
+            self._prompt_s = now_s + self._meter.queued_polls_s
         self.heard_s = now_s
 
     def forget_answer(self) -> None:
-        self.answer_s = self._due_s = math.inf
+        self.answer_s = self._due_s = self._prompt_s = math.inf
         self._early_allowed = self._owes_verdict = False
 
     def schedule(self, now_s: float) -> None:
         """Work out `answer_s` anew."""
-        self.answer_s = self._due_s
+        self.answer_s = min(self._due_s, self._prompt_s)
         if self._due_s == math.inf and not self._owes_verdict:
             return
         inbox = self.inbox
@@ -103,10 +111,10 @@ class Session:
         early = now_s < self._due_s < math.inf
         late = self._due_s == math.inf or now_s > self._due_s + _LATE_S
         self._owes_verdict, self._early_allowed = inbox.verdict_due, False
-        if early:
-            self._answered_early = True  # and again at the turn's end, in case the sender was still talking
-        else:
-            self._due_s = math.inf
+        self._burst_unanswered, self._prompt_s = False, math.inf
+        # An early answer is given again at the turn's end, in case the sender could not yet hear.
+        self._answered_early = self._answered_early or (early and not self._polled)
+        self._due_s = self._due_s if early else math.inf
         self.schedule(now_s)
 
         frame: Ack | Refused
@@ -122,7 +130,7 @@ class Session:
                 missing=tuple(inbox.missing()[: (inbox.largest_frame_bytes - ACK_FIXED_BYTES) // 2]),
                 receipt=inbox.receipt,
                 closed=inbox.closed,
-                early=self._answered_early,
+                early=early or self._answered_early,
                 late=late or (self._answered_early and not early),
                 frames_heard=self._data_frames % FRAME_COUNTS,
                 rate_bps=self._meter.rate_bps,

@@ -61,7 +61,7 @@ class Sessions:
     def all(self) -> list[Session]:
         return list(self._sessions.values())
 
-    def find(self, peer: Hashable, number: int, scope: Hashable) -> Session:
+    def find(self, peer: Hashable, number: int, scope: Hashable, frames: int = 1) -> Session:
         """The session, new if need be. A token is valid only within its `scope`."""
         session = self._sessions.get((peer, number))
         if session is not None:
@@ -74,7 +74,8 @@ class Sessions:
         inbox = Inbox(self, number)
         session = self._sessions[peer, number] = Session(self.now_s, peer, number, scope, inbox)
         self._users[inbox] = [session]
-        self._strays[session] = None
+        if frames == 1:
+            self._strays[session] = None
         return session
 
     def adopt(self, session: Session, token: int, closing: bool) -> None:
@@ -96,9 +97,14 @@ class Sessions:
 
     def expire(self) -> None:
         for session in self.all():
-            allowed_s = _STRAY_S if session in self._strays else _CLOSED_S if session.inbox.closed else ABANDONED_S
-            if self.now_s - session.heard_s > max(allowed_s, 4 * session.linger_s):
+            allowed_s = max(_CLOSED_S if session.inbox.closed else ABANDONED_S, 4 * session.linger_s)
+            if session in self._strays and session.inbox.base == 0:
+                allowed_s = _STRAY_S if session.answer_s == math.inf else ABANDONED_S
+            if self.now_s - session.heard_s > allowed_s:
                 self._forget(session)
+        # Whoever has closed will not ask again, and each token kept could be mistaken for a newcomer's.
+        for key in [key for key, inbox in self._tokens.items() if inbox.closed and inbox not in self._users]:
+            del self._tokens[key]
 
     # What follows is for the inboxes.
 
@@ -174,6 +180,8 @@ class Sessions:
         del self._sessions[session.peer, session.number]
         self._strays.pop(session, None)
         session.forget_answer()
+        session.timer_s = math.inf
+        self.unscheduled.pop(session, None)
         inbox = session.inbox
         self._users[inbox].remove(session)
         if not self._users[inbox]:

@@ -138,7 +138,7 @@ class Talker:
         steps = silences // 5 if cautious else silences - 1 if belief.rate.rate_bps else _MAX_RETRY_POLLS
         count = more_copies(self.scheme.poll_copies(poll_bytes), max(0, steps), _MAX_RETRY_POLLS)
 
-        turn = self._begin(now_s, copies, answer_bytes, self.patience.poll_guard_s(), is_poll=True)
+        turn = self._begin(now_s, copies, answer_bytes, self.patience.poll_guard_s(now_s), is_poll=True)
         trains = [] if self.needs_welcome else [(self._sealed, closing)]
         if seal is not None and hello:
             trains.append((seal.seal_hello, False))

@@ -99,51 +99,62 @@ class Turns:
         def rtt_s() -> float:
             return now_s - turn.end_s - turn.guard_s - copy * belief.air_s(answer_bytes)
 
-        counts, queued, asked_again = None, False, False
+        counts, queued, missed = None, False, False
         if has_counts and self.is_fresh(turn) and burst is not None and burst is not self._judged:
             counts = FrameCounts(self._frames_sent, (ack.frames_heard - self._frames_heard) % FRAME_COUNTS)
             self._judged, self._frames_sent, self._frames_heard = burst, 0, ack.frames_heard
             timed = turn is burst and not (ack.early or ack.late)
-            queued = self._judge(now_s, burst, ack, counts, rtt_s() if timed else None)
+            queued = self._judge(burst, ack, counts, rtt_s() if timed else None)
+            if burst.pace_bps is None and belief.rate.rate_bps:
+                # The burst's own answer is timed from all its frames, though the last may have met a full queue.
+                share = min(1.0, counts.heard * (1 + ack.loss_odds) / burst.frames)
+                self._replay_air(now_s, burst, 1.0 if turn is burst else share, belief.rate.rate_bps)
             # A lone rushed frame is not answered, and behind a queue the answer may just be slow.
-            asked_again = turn is not burst and counts.heard > (burst.pace_bps is None) and not queued
-            if asked_again and burst.request.copies <= 3:
+            missed = (
+                turn is not burst
+                and counts.heard > (burst.pace_bps is None)
+                and not (queued or ack.early and not ack.late)
+            )
+            if missed and burst.request.copies <= 3:
                 belief.learn_ack_loss(burst.request.copies, burst.request.copies)
 
         if ack.early and not ack.late:
-            belief.bound_rtt(rtt_s(), now_s - turn.start_s)
+            belief.bound_rtt(rtt_s(), rtt_s() + turn.guard_s if turn.is_poll else now_s - turn.start_s)
         elif ack.late or (queued and belief.rate.pace_bps != turn.pace_bps):
             belief.bound_rtt(0.0, max(rtt_s(), 0.0))
         else:
             belief.learn_rtt(rtt_s())
-        if not (ack.early or ack.late) and (counts is None or counts.heard or turn.guard_s == 0):
-            copy_s = belief.air_s(answer_bytes)
-            asked_s = burst.guard_s if asked_again and burst else turn.guard_s
-            if asked_again or not turn.is_poll or turn.guard_s <= belief.guard_s:
-                waited_s, train_s = turn.guard_s + (copy - 1) * copy_s, turn.request.copies * copy_s
-                belief.guard.hear(waited_s, asked_s, asked_again, train_s, belief.rtt_s or 0.0)
+        if turn is self.current and not (ack.late or queued):
+            self._bound_turnaround(now_s, turn, answer_bytes, missed, counts is not None and not counts.heard)
         return counts
 
-    def _judge(self, now_s: float, burst: Turn, ack: Ack, counts: FrameCounts, rtt_s: float | None) -> bool:
+    def _bound_turnaround(self, now_s: float, turn: Turn, answer_bytes: int, missed: bool, burst_lost: bool) -> None:
+        belief, before = self._belief, self._log.get((turn.serial - 1) % BURST_NUMBERS)
+        copy_s, rtt_s = belief.air_s(answer_bytes), belief.rtt_s or 0.0
+        missed_s = None
+        if missed and before is not None:
+            # Polls that queued behind a burst were never answered, and tell nothing.
+            queued = before.end_s + before.guard_s > turn.start_s
+            missed_s = 0.0 if queued else rtt_s + before.guard_s + (before.request.copies - 1) * copy_s
+        after_s = max(rtt_s, now_s - copy_s - turn.end_s)
+        belief.turnaround.hear(after_s, missed_s, burst_lost, turn.request.copies * copy_s, rtt_s)
+
+    def _judge(self, burst: Turn, ack: Ack, counts: FrameCounts, rtt_s: float | None) -> bool:
         """Learn rate and loss. True if the burst met a queue on its way."""
-        belief = self._belief
         # The count starts anew when the receiver takes up another address.
         if not 0 < counts.heard <= 2 * counts.sent:
             return False
         heard = max(1, round(min(counts.heard, counts.sent) * burst.frames / counts.sent))
         sample = BurstSample(burst.frames, burst.air_bytes, burst.end_s - burst.start_s, burst.pace_bps is not None)
-        queued = belief.learn_burst(sample, ack, heard, rtt_s)
-        if burst.pace_bps is None and belief.rate.rate_bps:
-            self._replay_air(now_s, burst, belief.rate.rate_bps)
-        return queued
+        return self._belief.learn_burst(sample, ack, heard, rtt_s)
 
-    def _replay_air(self, now_s: float, burst: Turn, rate_bps: float) -> None:
+    def _replay_air(self, now_s: float, burst: Turn, share: float, rate_bps: float) -> None:
         """Now that the rate is known, work out when the first burst and the polls behind it really left the air."""
         free_s = -math.inf
         for turn in sorted(self._log.values(), key=lambda turn: turn.serial):
             if turn.serial >= burst.serial:
                 turn.start_s = max(turn.start_s, free_s)
-                turn.end_s = free_s = turn.start_s + turn.air_bytes * 8 / rate_bps
+                turn.end_s = free_s = turn.start_s + turn.air_bytes * (share if turn is burst else 1) * 8 / rate_bps
         self.air_free_s = min(free_s, now_s)
 
     def _count_copies(self) -> None:
