@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTEST_FLAGS ?=
 
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml $(wildcard setup.py tddnc/coding/*.[ch] tddnc/coding/*/*.[ch])
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard tddnc/coding/c/*)
 
 .PHONY: demo test lint clean FORCE
 

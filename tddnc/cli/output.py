@@ -14,12 +14,10 @@ from tddnc.text import printable
 class Output:
     as_json: bool = False
     quiet: bool = False
-    stdout_taken: bool = False
-    """Whether stdout carries data, so that results must go to stderr."""
 
     def result(self, text: str, record: Mapping[str, object]) -> None:
         """Print what the command was run for. `--quiet` does not hide it."""
-        _write_line(sys.stderr if self.stdout_taken else sys.stdout, json.dumps(record) if self.as_json else text)
+        _write_line(sys.stdout, json.dumps(record) if self.as_json else text)
 
     def event(self, text: str, record: Mapping[str, object]) -> None:
         """Tell of work done. `--quiet` hides the text but not the JSON, and a reader that left stops no work."""

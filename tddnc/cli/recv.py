@@ -1,10 +1,10 @@
 """`tddnc recv`."""
 
 import asyncio
-import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import click
 
@@ -71,24 +71,22 @@ def command(
 
     Only the sender needs to be told about the link.
     """
-    piped = out == STDOUT
+    pipe = _take_stdout() if out == STDOUT else None
     if key is not None and allow_anyone:
         raise UsageError("--key-file admits only those with the key and --allow-anyone admits all; give one of them")
     if keep and key is None and not allow_anyone:
         raise UsageError("--keep lets anyone fill this disk; add --key-file (see tddnc keygen) or --allow-anyone")
-    if keep and piped:
+    if keep and pipe:
         raise UsageError("--out - carries one transfer; leave out --keep, or name a folder")
-    if piped and sys.stdout is None:
-        raise UsageError("standard output is closed; name a folder with --out")
     store = Store(
-        directory=None if piped else Path(out),
-        stream=sys.stdout.buffer if piped else None,
+        directory=None if pipe else Path(out),
+        stream=pipe,
         overwrite=overwrite,
         max_size_bytes=max_size_bytes,
         save_messages=True,
         single=not keep,
     )
-    station = _Station(store, Output(as_json=output.as_json, quiet=output.quiet, stdout_taken=piped), keep=keep)
+    station = _Station(store, pipe, output, keep=keep)
     with suppress(running.Terminated):
         running.run(station.run(bind, port, key=key, field_bits=field_bits))
 
@@ -96,8 +94,9 @@ def command(
 class _Station:
     """One run of `recv`: reports what happens, and decides when to stop."""
 
-    def __init__(self, store: Store, output: Output, *, keep: bool) -> None:
+    def __init__(self, store: Store, pipe: BinaryIO | None, output: Output, *, keep: bool) -> None:
         self._store = store
+        self._pipe = pipe
         self._output = output
         self._keep = keep
         self._display = ProgressDisplay(output)
@@ -146,8 +145,9 @@ class _Station:
         self._display.show(None)
         peer = format_address(*transfer.peer)
         paths = [str(path) for path in transfer.paths]
-        if self._output.stdout_taken:
-            _end_stdout()
+        if self._pipe:
+            # The next program sees the end now, and not after the wait for a lost ACK.
+            self._pipe.close()
             paths = [STDOUT]
         size = f" ({format_size(transfer.size_bytes)})" if len(paths) == 1 else ""
         for path in paths:
@@ -178,12 +178,13 @@ def _status(receiver: Receiver) -> Status | None:
     return Status(
         done_bytes=sum(sink.done_bytes for sink in sinks),
         total_bytes=sum(totals) if len(totals) == len(sinks) else None,
-        detail=printable(sinks[0].name or "") if len(sinks) == 1 else f"{len(sinks)} transfers",
+        detail=(sinks[0].name or "") if len(sinks) == 1 else f"{len(sinks)} transfers",
     )
 
 
-def _end_stdout() -> None:
-    """Let the next program in the pipe see the end now, and not after the wait for a lost ACK."""
-    sys.stdout.flush()
-    with open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+def _take_stdout() -> BinaryIO:
+    """Keep standard output for the data. Whatever would be printed there, an error included, goes to standard error."""
+    if sys.stdout is None:
+        raise UsageError("standard output is closed; name a folder with --out")
+    descriptor, sys.stdout = sys.stdout.fileno(), sys.stderr
+    return open(descriptor, "wb")

@@ -138,9 +138,9 @@ def _paths(arguments: Sequence[str]) -> Sequence[str]:
 
 def _status(progress: Progress) -> Status:
     detail = "talking" if progress.talking else "listening"
-    if not progress.answered:
+    if not (progress.answered or progress.talking):
         detail += ", no answer yet"
-    elif progress.link.loss is not None:
+    if progress.link.loss is not None:
         detail = f"loss {progress.link.loss:.0%}  {detail}"
     return Status(done_bytes=progress.done_bytes, total_bytes=progress.total_bytes, detail=detail)
 

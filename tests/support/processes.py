@@ -12,6 +12,9 @@ from contextlib import ExitStack
 LOOPBACK = "127.0.0.1"
 PATIENCE_S = 60
 
+# Without cached bytecode, compiling the package would take most of each process's life.
+_ENVIRONMENT = {"PYTHONIOENCODING": "utf-8", "PYTHONDONTWRITEBYTECODE": ""}
+
 
 def wait_until(condition, what, timeout_s=PATIENCE_S):
     deadline = time.monotonic() + timeout_s
@@ -56,7 +59,7 @@ class Process:
             streams = {name: files.enter_context(path.open("wb")) for name, path in self._logs.items()}
             self.popen = subprocess.Popen(
                 [sys.executable, *map(str, arguments)],
-                env=os.environ | {"PYTHONIOENCODING": "utf-8"} | dict(env),
+                env=os.environ | _ENVIRONMENT | dict(env),
                 **{"stdin": subprocess.DEVNULL} | streams | options,
             )
 

@@ -1,0 +1,61 @@
+"""Every example, run as its reader would run it."""
+
+import json
+import os
+import re
+import shlex
+from ast import literal_eval
+from pathlib import Path
+
+import pytest
+from support.processes import LOOPBACK, random_file, same_bytes, wait_until
+
+import tddnc
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def key_file(tmp_path):
+    (tmp_path / "key").write_text(tddnc.generate_key())
+    return tmp_path / "key"
+
+
+def test_send_file(processes, tmp_path):
+    source = random_file(tmp_path / "data.bin", 100_000)
+    receiver = processes.receiver()
+    example = processes.python(EXAMPLES / "send_file.py", source, LOOPBACK, receiver.port).wait()
+    assert same_bytes(source, receiver.out / "data.bin")
+    assert "100,000 of 100,000 bytes" in example.stderr
+    assert example.stdout.startswith("100,000 bytes confirmed")
+
+
+def test_two_buoys_and_a_file_reach_the_shore_station(processes, key_file, tmp_path):
+    station = processes.python(EXAMPLES / "shore_station.py", key_file, "inbox", "--bind", LOOPBACK, "--port", 0)
+    port = wait_until(lambda: re.match(r"listening on port (\d+)\n", station.stdout), "the station")[1]
+    buoy = [EXAMPLES / "buoy.py", key_file, LOOPBACK, port, "--count", 2, "--period", 0]
+    buoys = [processes.python(*buoy) for _ in range(2)]
+    processes.send(source := random_file(tmp_path / "log.bin", 10_000), f"{LOOPBACK}:{port}", "--key-file", key_file)
+    assert all(buoy.wait().stdout.count("confirmed") == 2 for buoy in buoys)
+    wait_until(lambda: station.stdout.count("\n") == 6, "five transfers")
+    readings = [json.loads(literal_eval(text)) for text in re.findall(r"sent (b'.*')", station.stdout)]
+    assert sorted(reading["number"] for reading in readings) == [0, 0, 1, 1]
+    assert same_bytes(source, tmp_path / "inbox" / "log.bin")
+
+
+def test_plan_link(processes):
+    text = processes.python(EXAMPLES / "plan_link.py").wait().stdout
+    means_s = {scheme: float(mean) for scheme, mean in re.findall(r"(\w+) +mean ([\d.]+) s", text)}
+    assert means_s["auto"] < means_s["paper"] < means_s["window"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGTERM")
+def test_the_command_of_the_systemd_unit(processes, key_file, tmp_path):
+    command = re.search(r"^ExecStart=\S+ (.*)$", (EXAMPLES / "tddnc-recv.service").read_text(), re.MULTILINE)[1]
+    arguments = shlex.split(re.sub(r"\$\{\w+_DIRECTORY\}", ".", command))
+    service = processes.start(*arguments, "--bind", LOOPBACK, "--port", 0, "--json")
+    address = f"{LOOPBACK}:{service.wait_for('listening')['port']}"
+    processes.send(source := random_file(tmp_path / "log.bin", 10_000), address, "--key-file", key_file)
+    assert same_bytes(source, tmp_path / "inbox" / "log.bin")
+    service.popen.terminate()
+    service.wait(0)
