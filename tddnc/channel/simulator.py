@@ -21,7 +21,7 @@ STREAM_OVERHEAD_BYTES = SALT_BYTES + TRAILER_BYTES
 """A transfer of `M * payload - STREAM_OVERHEAD_BYTES` bytes fills exactly one block."""
 
 KERNEL_BYTES_PER_S = 20e9
-_MAX_STEPS = 50_000_000
+_MAX_STEPS_AT_ONCE = 10_000  # more at one instant is a fault in an endpoint
 
 
 class MemorySource:
@@ -104,11 +104,13 @@ class Simulator:
     def run(self, done: Callable[[], bool] = lambda: False, until_s: float = math.inf) -> None:
         """Jump from event to event until `done` holds or `until_s` is reached."""
         forward, back = self.channel.forward, self.channel.back
-        for _ in range(_MAX_STEPS):
+        steps = 0
+        while steps < _MAX_STEPS_AT_ONCE:
             self._settle()
             if done() or self.now_s >= until_s:
                 return
             next_s = min(self.sender.deadline_s, self.receiver.deadline_s, forward.next_arrival_s, back.next_arrival_s)
+            steps = 0 if next_s > self.now_s else steps + 1
             self.now_s = max(self.now_s, min(next_s, until_s))
             if self.now_s == math.inf:
                 break

@@ -28,9 +28,8 @@ _SCHEMES: dict[str, Callable[..., Scheme]] = {"auto": Auto, "paper": Paper, "win
 _MAX_PACKET_BYTES = 65_000
 _SMALLER_MTUS_BYTES = (1280, 576, 256, 128)
 _FAREWELL_COPIES = 3
-_MAX_RETRY_POLLS, _MAX_RETRY_ANSWERS = 3, 9
+_MAX_RETRY_POLLS, _MAX_RETRY_ANSWERS = 5, 9
 _UNTOLD_ANSWERS_PAID = 4
-_CHEAP_BYTES = 2000
 
 
 class Talker:
@@ -133,9 +132,8 @@ class Talker:
         paid = copies if belief.rate.rate_bps else min(copies, _UNTOLD_ANSWERS_PAID)
         datagram_bytes = max(POLL_BYTES + seal_bytes, bytes_to_earn(paid, answer_bytes + seal_bytes))
         poll_bytes = min(datagram_bytes, self.mtu_bytes - self._ip_udp_bytes) - seal_bytes
-        # On an unknown link polls may be queueing behind a burst, and would then drown out its answer.
-        cautious = belief.rate.rate_bps is None and self.patience.unanswered_bytes > _CHEAP_BYTES
-        steps = silences // 5 if cautious else silences - 1 if belief.rate.rate_bps else _MAX_RETRY_POLLS
+        # On an unknown link polls may be piling up in a slow modem, so their number grows more slowly.
+        steps = silences - 1 if belief.rate.rate_bps else 1 + silences // 3 if silences else 2
         count = more_copies(self.scheme.poll_copies(poll_bytes), max(0, steps), _MAX_RETRY_POLLS)
 
         turn = self._begin(now_s, copies, answer_bytes, self.patience.poll_guard_s(now_s), is_poll=True)
@@ -200,8 +198,8 @@ class Talker:
         assert turn is not None
         turn.finished = self.listening = True
         wait_s = turn.guard_s + self.patience.answer_wait_s(turn.request.copies, self._answer_bytes)
-        # A pace above the known rate may leave a queue that has to drain first.
-        drain_s = (turn.end_s - turn.start_s) * self.belief.rate.gain
+        # A pace above the known rate may leave a queue to drain. An unheard answer still deafens the receiver.
+        drain_s = (turn.end_s - turn.start_s) * self.belief.rate.gain + self.belief.talk_guard_s
         self.listen_s = self.patience.listen(now_s, turn.end_s + drain_s + wait_s, wait_s, jittered=turn.is_poll)
         self._on_turn(turn)
 

@@ -113,7 +113,7 @@ class Turns:
             missed = (
                 turn is not burst
                 and counts.heard > (burst.pace_bps is None)
-                and not (queued or ack.early and not ack.late)
+                and not (queued or (ack.early and not ack.late))
             )
             if missed and burst.request.copies <= 3:
                 belief.learn_ack_loss(burst.request.copies, burst.request.copies)
@@ -135,7 +135,9 @@ class Turns:
         if missed and before is not None:
             # Polls that queued behind a burst were never answered, and tell nothing.
             queued = before.end_s + before.guard_s > turn.start_s
-            missed_s = 0.0 if queued else rtt_s + before.guard_s + (before.request.copies - 1) * copy_s
+            # An unanswered poll may simply have been lost, which a burst that arrived cannot have been.
+            guard_s = before.guard_s / 3 if before.is_poll else before.guard_s
+            missed_s = 0.0 if queued else rtt_s + guard_s + (before.request.copies - 1) * copy_s
         after_s = max(rtt_s, now_s - copy_s - turn.end_s)
         belief.turnaround.hear(after_s, missed_s, burst_lost, turn.request.copies * copy_s, rtt_s)
 
