@@ -34,6 +34,8 @@ FROM runtime AS testbed
 # A copy loses the file capability that would keep ping from starting without NET_RAW.
 RUN cp "$(command -v ping)" /opt/tddnc/bin/ping
 COPY netem /netem
+# Without its capabilities, root cannot write to another user's /data.
+WORKDIR /tmp
 ENTRYPOINT ["python", "-u", "/netem/station.py"]
 
 FROM runtime

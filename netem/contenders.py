@@ -12,7 +12,7 @@ from pathlib import Path
 from settings import Settings
 
 from tddnc import LocalError
-from tddnc.cli.options import DEFAULT_PORT
+from tddnc.net.addresses import DEFAULT_PORT
 from tddnc.protocol.trace import TraceEvent, parse_trace
 
 _LINK_FLAGS = {
@@ -24,6 +24,7 @@ _LINK_FLAGS = {
     "--mtu": "mtu_bytes",
 }
 _CHUNK_BYTES = 65536
+_SIMULATED_RUNS = 10
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,8 @@ def count_overlaps(events: list[TraceEvent], least_rtt_s: float) -> int:
 
 def predicted_s(settings: Settings, scheme: str) -> float:
     """The simulator's mean time for this transfer."""
-    command = ["tddnc", "simulate", "--size", str(settings.size_bytes), *_flags(settings, scheme)]
-    result = subprocess.run(command, stdout=subprocess.PIPE)
+    command = ["tddnc", "simulate", "--size", str(settings.size_bytes), "--runs", str(_SIMULATED_RUNS)]
+    result = subprocess.run([*command, *_flags(settings, scheme)], stdout=subprocess.PIPE)
     if result.returncode != 0:
         raise LocalError("the simulator refused these settings")
     return float(json.loads(result.stdout)["mean_s"])

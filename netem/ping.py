@@ -9,17 +9,19 @@ from settings import Settings
 
 from tddnc.channel.losses import gilbert_chances
 from tddnc.cli.columns import columns
+from tddnc.cli.units import format_time
 from tddnc.link import IPV4_UDP_BYTES
 
 _PAYLOAD_BYTES = 16  # the least that carries ping's time stamp
 _FRAME_BITS = 8 * (_PAYLOAD_BYTES + IPV4_UDP_BYTES)  # ICMP's header is as long as UDP's
-_DURATION_S = 45
+_LEAST_DURATION_S = 30
 _STANDARD_ERRORS = 4
+_WIDEST_LOSS_MARGIN = 0.1  # any wider, and a profile would pass with loss in one direction only
 
 
 def check_with_ping(settings: Settings, peer_ip: str) -> bool:
-    interval_s = max(0.02, 1.25 * _FRAME_BITS / settings.rate_bps)  # slow enough that no ping queues
-    count = math.ceil(_DURATION_S / interval_s)
+    count, interval_s = plan_pings(settings)
+    print(f"Pinging for {format_time(count * interval_s)}.")
     command = f"ping -n -c {count} -i {interval_s:.3f} -s {_PAYLOAD_BYTES} -W {math.ceil(settings.rtt_s) + 5} {peer_ip}"
     printed = subprocess.run(command.split(), stdout=subprocess.PIPE, text=True).stdout
     report, passed = judge_pings(settings, count, [float(ms) / 1e3 for ms in re.findall(r"time=([\d.]+)", printed)])
@@ -27,12 +29,19 @@ def check_with_ping(settings: Settings, peer_ip: str) -> bool:
     return passed
 
 
+def plan_pings(settings: Settings) -> tuple[int, float]:
+    """How many pings to send, and how far apart."""
+    interval_s = max(0.02, 1.25 * _FRAME_BITS / settings.rate_bps)  # slow enough that no ping queues
+    telling_count = (_loss_margin(settings, 1) / _WIDEST_LOSS_MARGIN) ** 2
+    return math.ceil(max(_LEAST_DURATION_S / interval_s, telling_count)), interval_s
+
+
 def judge_pings(settings: Settings, count: int, times_s: list[float]) -> tuple[str, bool]:
     """A table of what was measured beside what was expected, and whether they agree."""
     if not times_s:
         return f"None of {count} pings came back.", False
-    loss, expected_loss = 1 - len(times_s) / count, 1 - (1 - settings.loss) * (1 - settings.ack_loss)
-    loss_margin = _STANDARD_ERRORS * math.sqrt(expected_loss * (1 - expected_loss) * _clumping(settings) / count)
+    loss, expected_loss = 1 - len(times_s) / count, _round_trip_loss(settings)
+    loss_margin = _loss_margin(settings, count)
     rtt_s, expected_rtt_s = statistics.median(times_s), settings.rtt_s + 2 * _FRAME_BITS / settings.rate_bps
     rtt_margin_s = 0.01 + settings.jitter_s
     table = [
@@ -42,6 +51,15 @@ def judge_pings(settings: Settings, count: int, times_s: list[float]) -> tuple[s
     ]
     passed = abs(loss - expected_loss) <= loss_margin and abs(rtt_s - expected_rtt_s) <= rtt_margin_s
     return columns(table, left=1), passed
+
+
+def _round_trip_loss(settings: Settings) -> float:
+    return 1 - (1 - settings.loss) * (1 - settings.ack_loss)
+
+
+def _loss_margin(settings: Settings, count: int) -> float:
+    loss = _round_trip_loss(settings)
+    return _STANDARD_ERRORS * math.sqrt(loss * (1 - loss) * _clumping(settings) / count)
 
 
 def _clumping(settings: Settings) -> float:

@@ -13,28 +13,39 @@ from tddnc.channel.model import default_queue_bytes
 from tddnc.link import IPV4_UDP_BYTES
 
 DEVICE = "eth0"
+_SPLITTER = "splitter"
 _ETHERNET_BYTES = 14
 
 
-def shaping_commands(settings: Settings, loss: float, peer_ip: str, peer_mac: str) -> list[str]:
-    """The commands that shape this station's egress, as three queueing disciplines in a row."""
+def routing_commands(mtu_bytes: int, own_ip: str, peer_ip: str, peer_mac: str) -> list[str]:
+    """The commands that make frames reach the device one by one.
+
+    netem takes a batch from segmentation offload for one packet, and would lose all copies of an ACK together. A device
+    splits batches only after its own queue, so the route leads through a bridge in front of it that allows none.
+    """
+    return [
+        f"ip link add {_SPLITTER} type bridge mcast_snooping 0",
+        f"ip link set dev {DEVICE} master {_SPLITTER}",
+        f"ip link set dev {_SPLITTER} mtu {mtu_bytes} gso_max_segs 1 up",
+        f"ip route add {peer_ip} dev {_SPLITTER} src {own_ip}",
+        # ARP would be lost like anything else, and stall the link for a second each time.
+        f"ip neighbour replace {peer_ip} lladdr {peer_mac} dev {_SPLITTER} nud permanent",
+    ]
+
+
+def netem_commands(settings: Settings, loss: float) -> list[str]:
+    """The commands that pace, delay and lose what this station sends."""
     delay_s = settings.rtt_s / 2
     # netem's limit counts the frames in flight too. Leave room for the smallest, so that the delay never drops one.
     in_flight_frames = settings.rate_bps * (delay_s + settings.jitter_s) / (8 * IPV4_UDP_BYTES)
     limit = math.ceil(in_flight_frames + default_queue_bytes(settings.link) / settings.mtu_bytes)
     add = f"tc qdisc add dev {DEVICE}"
     return [
-        f"ip link set dev {DEVICE} mtu {settings.mtu_bytes}",
-        # ARP would be lost like anything else, and stall the link for a second each time.
-        f"ip neighbour replace {peer_ip} lladdr {peer_mac} dev {DEVICE} nud permanent",
-        # netem takes a batch from segmentation offload for one packet, and UDP makes batches whatever the device
-        # offers. tbf splits what exceeds its burst. Its rate is too high to matter.
-        f"{add} root handle 1: tbf rate 10gbit burst {settings.mtu_bytes + _ETHERNET_BYTES} limit 1mb",
         # The negative overhead leaves the Ethernet header out of the rate.
-        f"{add} parent 1:1 handle 2: netem limit {limit} rate {settings.rate_bps:.0f}bit -{_ETHERNET_BYTES}"
+        f"{add} root handle 1: netem limit {limit} rate {settings.rate_bps:.0f}bit -{_ETHERNET_BYTES}"
         f" delay {delay_s * 1e6:.0f}us {settings.jitter_s * 1e6:.0f}us",
-        # Loss comes last, because one netem drops before it paces, and a lost frame would use no air.
-        f"{add} parent 2:1 handle 3: netem limit {limit} loss {_loss_model(loss, settings.loss_burst)}",
+        # Loss comes second, because one netem drops before it paces, and a lost frame would use no air.
+        f"{add} parent 1:1 handle 2: netem limit {limit} loss {_loss_model(loss, settings.loss_burst)}",
     ]
 
 
@@ -46,8 +57,8 @@ def _loss_model(loss: float, run_frames: float | None) -> str:
     return f"gemodel {after_good:.6%} {1 - after_lost:.6%} 100% 0%"
 
 
-def shape(settings: Settings, loss: float, peer_ip: str, peer_mac: str) -> None:
-    for command in shaping_commands(settings, loss, peer_ip, peer_mac):
+def shape(settings: Settings, loss: float, own_ip: str, peer_ip: str, peer_mac: str) -> None:
+    for command in (*netem_commands(settings, loss), *routing_commands(settings.mtu_bytes, own_ip, peer_ip, peer_mac)):
         _run(command)
 
 
@@ -71,9 +82,8 @@ def _run(command: str) -> str:
     cause = " ".join(result.stderr.split())
     # The second wording is that of kernels too old to explain their errors.
     if " qdisc add " in command and ("qdisc kind is unknown" in cause or "No such file" in cause):
-        module = "sch_netem" if " netem " in command else "sch_tbf"
         raise LocalError(
-            f"this kernel lacks {module}; run 'modprobe {module}' on the host, "
+            "this kernel lacks sch_netem; run 'modprobe sch_netem' on the host, "
             "or use 'tddnc link', which emulates the same links without it"
         )
     raise LocalError(f"'{command}' failed: {cause}")

@@ -16,8 +16,9 @@ from shaping import own_addresses, shape, wait_until_quiet
 
 from tddnc import LocalError, TddncError, UsageError
 from tddnc.cli.columns import columns
-from tddnc.cli.options import DEFAULT_PORT, format_link
+from tddnc.cli.options import format_link
 from tddnc.cli.units import format_size, format_time
+from tddnc.net.addresses import DEFAULT_PORT
 
 EXCHANGE = Path("/exchange")
 INBOX = EXCHANGE / "inbox"
@@ -25,8 +26,7 @@ _START_PATIENCE_S = 120
 
 
 def receive(settings: Settings) -> bool:
-    _publish("receiver", " ".join(own_addresses()))
-    shape(settings, settings.ack_loss, *_wait_for("sender").split())
+    _join(settings, settings.ack_loss, "receiver", "sender")
     INBOX.mkdir()
     listener = socket.create_server(("", DEFAULT_PORT))
     threading.Thread(target=receive_with_tcp, args=(listener, INBOX / "tcp"), daemon=True).start()
@@ -40,9 +40,7 @@ def receive(settings: Settings) -> bool:
 
 
 def send(settings: Settings) -> bool:
-    _publish("sender", " ".join(own_addresses()))
-    peer_ip, peer_mac = _wait_for("receiver").split()
-    shape(settings, settings.loss, peer_ip, peer_mac)
+    peer_ip = _join(settings, settings.loss, "sender", "receiver")
     subprocess.run(["tddnc", "--version"], check=True)
     jitter = f", with {format_time(settings.jitter_s)} of jitter" if settings.jitter_s else ""
     print(f"{settings.profile}: {format_link(settings.link)}{jitter}")
@@ -53,6 +51,15 @@ def send(settings: Settings) -> bool:
         passed = _race(settings, [*SCHEMES, "tcp"] if settings.task == "compare" else [settings.scheme], peer_ip)
     print("PASS" if passed else "FAIL")
     return passed
+
+
+def _join(settings: Settings, loss: float, role: str, peer_role: str) -> str:
+    """Swap addresses with the other station, shape the way to it, and return its IP address."""
+    own_ip, own_mac = own_addresses()
+    _publish(role, f"{own_ip} {own_mac}")
+    peer_ip, peer_mac = _wait_for(peer_role).split()
+    shape(settings, loss, own_ip, peer_ip, peer_mac)
+    return peer_ip
 
 
 def _race(settings: Settings, contenders: list[str], peer_ip: str) -> bool:

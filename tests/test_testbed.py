@@ -17,6 +17,7 @@ from tddnc.protocol.trace import TraceEvent
 
 NETEM = Path(__file__).parent.parent / "netem"
 PROFILES = ["geo", "storm", "acoustic", "hf", "moon"]
+ADDRESSES = "192.0.2.1", "192.0.2.2", "02:00:00:00:00:02"
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32" or not NETEM.exists(), reason="needs a checkout and a shell")
 
@@ -93,13 +94,45 @@ def test_a_kernel_without_netem_is_pointed_to_the_relay(netem, tmp_path, monkeyp
     tc = 'case "$*" in *netem*) echo "Error: Specified qdisc kind is unknown." >&2; exit 2;; esac'
     monkeypatch.setenv("PATH", fake_program(tmp_path, "tc", tc))
     with pytest.raises(LocalError, match=r"lacks sch_netem.*tddnc link"):
-        netem.shaping.shape(netem.settings.load_settings({}), 0.1, "192.0.2.1", "02:00:00:00:00:01")
+        netem.shaping.shape(netem.settings.load_settings({}), 0.1, *ADDRESSES)
+
+
+def test_a_batch_of_small_datagrams_meets_the_queue_one_by_one(netem):
+    """In a network namespace of its own, where a queue with no room counts what it is offered."""
+    own_ip, peer_ip, _ = ADDRESSES
+    isolated = ["unshare", "--map-root-user", "--net", "sh", "-ec"]
+    station = f"""
+        ip link add probe type bridge
+        ip link add eth0 up type veth peer name far
+        ip link set far up
+        ip address add {own_ip}/24 dev eth0
+        tc qdisc add dev eth0 root pfifo limit 0
+    """
+    if not shutil.which("unshare") or subprocess.run([*isolated, station], capture_output=True).returncode:
+        pytest.skip("needs ip, tc and the right to make a network namespace")
+    send_batch = (
+        "import socket; s = socket.socket(type=socket.SOCK_DGRAM); s.setsockopt(socket.IPPROTO_UDP, 103, 14); "
+        f"s.sendto(bytes(14 * 50), ('{peer_ip}', 9420))"  # 103 is UDP_SEGMENT
+    )
+    steps = [station, *netem.shaping.routing_commands(1500, *ADDRESSES), f'"{sys.executable}" -c "{send_batch}"']
+    printed = subprocess.check_output([*isolated, "\n".join([*steps, "tc -json -statistics qdisc show dev eth0"])])
+    assert json.loads(printed)[0]["drops"] >= 50  # IPv6 adds a few frames of its own
+
+
+@pytest.mark.parametrize("profile", PROFILES)
+def test_ping_notices_loss_in_one_direction_only(netem, profile):
+    settings = netem.settings.load_settings({"PROFILE": profile})
+    count, _ = netem.ping.plan_pings(settings)
+    rtt_s = settings.rtt_s + 2 * 8 * 44 / settings.rate_bps
+    for directions in (1, 2):
+        answers = round(count * (1 - settings.loss) ** directions)
+        assert netem.ping.judge_pings(settings, count, [rtt_s] * answers)[1] == (directions == 2)
 
 
 @pytest.mark.parametrize("profile", PROFILES)
 def test_each_profile_has_room_for_its_delay_and_64_frames(netem, profile):
     settings = netem.settings.load_settings({"PROFILE": profile})
-    commands = netem.shaping.shaping_commands(settings, settings.loss, "192.0.2.1", "02:00:00:00:00:01")
+    commands = netem.shaping.netem_commands(settings, settings.loss)
     limit = int(re.search(r"netem limit (\d+) rate", "\n".join(commands))[1])
     assert limit >= settings.rate_bps * settings.rtt_s / 2 / (8 * 60) + 64
 
@@ -108,8 +141,8 @@ def test_the_environment_overrides_a_profile(netem):
     environment = {"PROFILE": "moon", "RATE": "64k", "JITTER": "5ms", "LOSS_BURST": "4", "MTU": "576", "SIZE": ""}
     settings = netem.settings.load_settings(environment)
     assert (settings.size_bytes, settings.ack_loss) == (2_000_000, 0.2)
-    *_, split, pace, lose = netem.shaping.shaping_commands(settings, 0.2, "192.0.2.1", "02:00:00:00:00:01")
-    assert " burst 590 " in split
+    assert settings.mtu_bytes == 576
+    pace, lose = netem.shaping.netem_commands(settings, 0.2)
     assert pace.endswith("rate 64000bit -14 delay 1300000us 5000us")
     assert lose.endswith("loss gemodel 6.250000% 25.000000% 100% 0%")
     assert netem.settings.load_settings({"PROFILE": "moon", "LOSS_BURST": "none"}).loss_burst is None
