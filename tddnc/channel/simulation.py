@@ -167,4 +167,4 @@ def _block_s(model: Model, settings: Settings) -> float:
     bursts = settings.table
     if settings.scheme == "window":
         bursts = formulas.window_table(model.packets, settings.window_packets or model.packets)
-    return (model.optimum()[1] if bursts is None else formulas.expected_times_s(model, bursts[: model.packets]))[-1]
+    return model.optimum()[1][-1] if bursts is None else formulas.expected_time_s(model, bursts[: model.packets])

@@ -61,7 +61,7 @@ def command(
     result = plan(link, table=load_table(table_path) if table_path else None, **choices)
     if save_path:
         save_table(save_path, result.N, result.T)
-    record = dataclasses.asdict(result)
+    record = dict(vars(result))
     sections = [_setting(result), _table(result), _expectations(result), _rivals(result)]
     if size_bytes is not None:
         paper_s, auto_s = _transfer_times_s(link, result, size_bytes, choices["bit_error_rate"])

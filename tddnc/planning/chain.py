@@ -42,8 +42,7 @@ class Chain:
         # leaves out the outcomes that stay in the state. In a large field it is simply T_(i-k).
         self._ahead = np.zeros(size + 1)
         self._origin = self._spare + _LOOK_AHEAD
-        self._counts = np.arange(size, dtype=np.float64)
-        self._odds = self._counts * (loss / (1 - loss))
+        self._falling_odds = np.arange(size, -1, -1.0) * (loss / (1 - loss))  # k * Pe / (1 - Pe), down to k = 0
         self._dependent = 0.0  # the chance that an arrival adds nothing in this state
         self._useless = loss  # the chance that a frame adds nothing
         self._tried_frames = 0
@@ -67,7 +66,7 @@ class Chain:
 
     def settle(self, cost: float) -> None:
         if self._dependent:
-            self._ahead[self._origin :: -1] += cost * self._dependent ** self._counts[: self._origin + 1]
+            self._ahead[self._origin :: -1] += cost * self._dependent ** np.arange(self._origin + 1)
         else:
             self._ahead[self._origin] = cost
         self._enter_next_state()
@@ -88,17 +87,17 @@ class Chain:
 
     def _expected_ahead(self, frames: int) -> list[float]:
         """The means of `_ahead` over a burst's binomial arrivals, with `_LOOK_AHEAD`, ..., 1 and 0 added to them."""
-        mean = frames * (1 - self._loss)
-        reach = 10 * math.sqrt(mean * self._loss) + 25  # the binomial has no weight further from its mean
-        most = min(frames, self._origin - _LOOK_AHEAD, int(mean + reach))
-        least = max(0, int(mean - reach))
+        least, most = _likely_arrivals(frames, self._loss)
+        if most > self._origin - _LOOK_AHEAD:
+            most = self._origin - _LOOK_AHEAD
         if most < least:
             return [0.0, 0.0]
         # The chances of most, most - 1, ..., least arrivals, each from the one before. Only the first needs
         # logarithms, and no power of Pe is ever formed.
-        chances = np.empty(most - least + 1)
+        chances = np.arange(frames - most, frames - least + 1.0)  # at first, the frames lost
+        steps = chances[1:]
+        np.divide(self._falling_odds[-1 - most : -1 - least], steps, steps)
         chances[0] = _binomial_chance(frames, most, self._loss)
-        np.divide(self._odds[most:least:-1], (frames + 1) - self._counts[most:least:-1], out=chances[1:])
         np.multiply.accumulate(chances, out=chances)
         ahead = self._ahead[self._origin - most - _LOOK_AHEAD : self._origin - least + 1]
         means: list[float] = np.correlate(ahead, chances).tolist()
@@ -117,13 +116,32 @@ def expected_costs(
     return costs
 
 
+def expected_cost(
+    bursts: Sequence[int], loss: float, field_bits: int | None = None, *, round_cost: float, frame_cost: float = 1.0
+) -> float:
+    """The last of `expected_costs`, without pricing the states that the first burst is sure to jump over."""
+    chain = Chain(len(bursts), loss, field_bits, round_cost=round_cost, frame_cost=frame_cost)
+    highest_reached = max(dependent_states(field_bits), len(bursts) - _likely_arrivals(bursts[-1], loss)[0])
+    for state, frames in enumerate(bursts[:-1], 1):
+        chain.settle(chain.try_burst(frames)[0] if state <= highest_reached else 0.0)
+    return chain.try_burst(bursts[-1])[0]
+
+
+def _likely_arrivals(frames: int, loss: float) -> tuple[int, int]:
+    """The least and the most arrivals from a burst, beyond which the binomial has no weight."""
+    mean = frames * (1 - loss)
+    reach = 10 * math.sqrt(mean * loss) + 25
+    return int(mean - reach) if mean > reach else 0, int(mean + reach) if mean + reach < frames else frames
+
+
 def _binomial_chance(frames: int, arrivals: int, loss: float) -> float:
     """In the saddle-point form, because the log-factorials of a long burst would cancel to a few digits."""
     lost = frames - arrivals
     if lost == 0 or arrivals == 0 or loss == 0:
         return (1 - loss) ** arrivals * loss**lost
-    surplus = arrivals - frames * (1 - loss)
-    deviance = arrivals * math.log1p(surplus / (frames * (1 - loss))) + lost * math.log1p(-surplus / (frames * loss))
+    mean = frames * (1 - loss)
+    surplus = arrivals - mean
+    deviance = arrivals * math.log1p(surplus / mean) + lost * math.log1p(-surplus / (frames * loss))
     correction = _stirling_error(frames) - _stirling_error(arrivals) - _stirling_error(lost)
     return math.exp(correction - deviance) * math.sqrt(frames / (math.tau * arrivals * lost))
 

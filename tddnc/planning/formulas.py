@@ -3,21 +3,28 @@
 import math
 from collections.abc import Sequence
 
-from tddnc.planning.chain import expected_costs
+from tddnc.planning.chain import expected_cost, expected_costs
 from tddnc.planning.model import Model
 
 
 def expected_times_s(model: Model, bursts: Sequence[int]) -> tuple[float, ...]:
     """T_1..T_M under the table N_1..N_M."""
+    field_bits = model.counted_field_bits
+    costs = expected_costs(bursts, model.loss, field_bits, round_cost=model.wait_s, frame_cost=model.frame_s)
+    return tuple(cost / (1 - model.ack_loss) for cost in costs)
+
+
+def expected_time_s(model: Model, bursts: Sequence[int]) -> float:
+    """T_M alone."""
     return _expected(model, bursts, frame_cost=model.frame_s, round_cost=model.wait_s)
 
 
 def expected_rounds(model: Model, bursts: Sequence[int]) -> float:
-    return _expected(model, bursts, frame_cost=0, round_cost=1)[-1]
+    return _expected(model, bursts, frame_cost=0, round_cost=1)
 
 
 def expected_frames(model: Model, bursts: Sequence[int]) -> float:
-    return _expected(model, bursts, frame_cost=1, round_cost=0)[-1]
+    return _expected(model, bursts, frame_cost=1, round_cost=0)
 
 
 def window_table(packets: int, window: int) -> tuple[int, ...]:
@@ -71,10 +78,9 @@ def mean_throughput_bps(model: Model, frames: int) -> float:
     return model.payload_bits * mean_inverse_rounds / (frames * model.frame_s + model.wait_s)
 
 
-def _expected(model: Model, bursts: Sequence[int], *, frame_cost: float, round_cost: float) -> tuple[float, ...]:
-    costs = expected_costs(bursts, model.loss, model.counted_field_bits, round_cost=round_cost, frame_cost=frame_cost)
-    heard = 1 - model.ack_loss
-    return tuple(cost / heard for cost in costs)
+def _expected(model: Model, bursts: Sequence[int], *, frame_cost: float, round_cost: float) -> float:
+    cost = expected_cost(bursts, model.loss, model.counted_field_bits, round_cost=round_cost, frame_cost=frame_cost)
+    return cost / (1 - model.ack_loss)
 
 
 def _uncoded_round_s(model: Model, window: int) -> float:

@@ -200,7 +200,7 @@ def _analyse(
         mean_throughput_bps=formulas.mean_throughput_bps(model, bursts[0]) if model.packets == 1 else None,
         full_duplex_s=formulas.full_duplex_s(model),
         window=window,
-        window_s=formulas.expected_times_s(model, formulas.window_table(model.packets, window))[-1],
+        window_s=formulas.expected_time_s(model, formulas.window_table(model.packets, window)),
         selective_repeat_bps=formulas.selective_repeat_bps(model, window),
         go_back_n_bps=formulas.go_back_n_bps(model, window),
     )

@@ -5,7 +5,7 @@ import pytest
 from support.plain_chain import plain_table
 
 from tddnc.errors import UsageError
-from tddnc.planning.chain import expected_costs
+from tddnc.planning.chain import expected_cost, expected_costs
 from tddnc.planning.tables import burst_lengths, optimal_table
 
 
@@ -55,6 +55,13 @@ def test_any_table_is_priced_as_the_equations_price_it(field_bits):
     bursts = (4, 1, 9, 2, 2, 30, 3)
     plain_costs = plain_table(7, 0.35, 1, 6, field_bits=field_bits, bursts=bursts)[1]
     assert expected_costs(bursts, 0.35, field_bits, round_cost=6) == pytest.approx(plain_costs, rel=1e-12)
+
+
+@pytest.mark.parametrize("field_bits", [None, 1, 4])
+@pytest.mark.parametrize("bursts", [(3,), (7,) * 400, tuple(range(1, 401)), tuple(range(2, 802, 2))], ids=max)
+def test_skipping_unreachable_states_changes_nothing(bursts, field_bits):
+    every_cost = expected_costs(bursts, 0.2, field_bits, round_cost=6)
+    assert expected_cost(bursts, 0.2, field_bits, round_cost=6) == every_cost[-1]
 
 
 @pytest.mark.parametrize("arguments", [(0, 0.1, 1), (4097, 0.1, 1), (1, 1, 1), (1, np.nan, 1), (1, 0.1, np.inf)])

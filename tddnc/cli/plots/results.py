@@ -140,7 +140,7 @@ def _block_s(curve: Curve, model: Model) -> float:
         case "optimal TDD":
             return model.optimum()[1][-1]
         case "fixed window":
-            return formulas.expected_times_s(model, formulas.window_table(model.packets, curve.window))[-1]
+            return formulas.expected_time_s(model, formulas.window_table(model.packets, curve.window))
         case "full duplex":
             return formulas.full_duplex_s(model)
         case "Selective Repeat":
