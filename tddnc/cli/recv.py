@@ -88,7 +88,7 @@ def command(
     )
     station = _Station(store, pipe, output, keep=keep)
     with suppress(running.Terminated):
-        running.run(station.run(bind, port, key=key, field_bits=field_bits))
+        running.run(station.run(bind and bind.strip("[]"), port, key=key, field_bits=field_bits))
 
 
 class _Station:

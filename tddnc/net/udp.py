@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import errno
 import os
+import select
 import socket
 import struct
 import sys
@@ -72,7 +73,8 @@ class UdpSocket:
         self._buffer = memoryview(bytearray(1 << 16))
         self._loop = asyncio.get_running_loop()
         self._reader: asyncio.Task[None] | None = None
-        self._watched = False
+        self._watched: int | None = None
+        self._error_watch: select.epoll | None = None
         self._fetched: tuple[bytes, Address] | None = None
         for size_bytes in (_BUFFER_BYTES >> 3, _BUFFER_BYTES):  # some systems refuse what Linux caps
             self._try_option(socket.SOL_SOCKET, socket.SO_RCVBUF, size_bytes)
@@ -102,17 +104,23 @@ class UdpSocket:
         self._socket.bind(("::" if ipv6 else "0.0.0.0", 0))  # Windows will not read from an unbound socket
         if self._linux:
             self._try_option(*((socket.IPPROTO_IPV6, _IPV6_RECVERR) if ipv6 else (socket.IPPROTO_IP, _IP_RECVERR)), 1)
+            # uvloop stops watching a socket for good at its first error. Behind an epoll, an error is mere input.
+            self._error_watch = select.epoll()
+            self._error_watch.register(self._socket, select.EPOLLIN)
 
     def watch(self, on_readable: Callable[[], None]) -> None:
         try:
-            self._loop.add_reader(self._socket.fileno(), on_readable)
-            self._watched = True
+            descriptor = (self._error_watch or self._socket).fileno()
+            self._loop.add_reader(descriptor, on_readable)
+            self._watched = descriptor
         except NotImplementedError:  # the default loop on Windows
             self._reader = self._loop.create_task(self._fetch(on_readable))
 
     async def close(self) -> None:
-        if self._watched:
-            self._loop.remove_reader(self._socket.fileno())
+        if self._watched is not None:
+            self._loop.remove_reader(self._watched)
+        if self._error_watch is not None:
+            self._error_watch.close()
         try:
             if self._reader is not None:
                 self._reader.cancel()

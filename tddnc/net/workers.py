@@ -20,6 +20,7 @@ class Workers:
         self._most_threads, self._after_job = most_threads, after_job
         self._queue: queue.SimpleQueue[Job[Any] | None] = queue.SimpleQueue()
         self._threads = self._unfinished = 0
+        self._closed = False
         self._idle = asyncio.Event()
         self._idle.set()
 
@@ -30,6 +31,8 @@ class Workers:
             self._threads += 1
             threading.Thread(target=self._serve, name="tddnc-worker", daemon=True).start()
         self._queue.put(job)
+        if self._closed:
+            self.close()
 
     async def call(self, work: Callable[[], T]) -> T:
         future: asyncio.Future[T] = self._loop.create_future()
@@ -48,6 +51,8 @@ class Workers:
                     await self._idle.wait()
 
     def close(self) -> None:
+        """Each thread ends once the jobs before it are done. A job that comes later still runs."""
+        self._closed = True
         for _ in range(self._threads):
             self._queue.put(None)
         self._threads = 0

@@ -56,6 +56,14 @@ def test_by_default_a_receiver_hears_both_families_and_saves_into_its_folder(pro
         assert same_bytes(source, inbox / source.name)
 
 
+@needs_ipv6
+def test_ipv6_alone(processes, tmp_path):
+    receiver = processes.start("recv", "--bind", "[::1]", "--port", 0, "--out", "out", "--json")
+    processes.send(random_file(tmp_path / "data.bin", 100_000), "::1", "--port", receiver.wait_for("listening")["port"])
+    assert receiver.wait().events("received")[0]["peer"].startswith("[::1]:")
+    assert same_bytes(tmp_path / "data.bin", tmp_path / "out" / "data.bin")
+
+
 def test_the_summary_gives_flags_that_the_next_send_takes(processes, tmp_path):
     source = random_file(tmp_path / "data.bin", 500_000)
     receiver = processes.receiver("--keep", "--allow-anyone")
