@@ -74,8 +74,8 @@ def main() -> None:
         scores = [score for score, _ in results]
         tenth = scores[: max(1, len(scores) // 10)]
         print(
-            f"{'told' if told else 'untold'}: median {statistics.median(scores):.3f}, nine in ten above {tenth[-1]:.3f},"
-            f" mean of the worst tenth {statistics.mean(tenth):.3f}"
+            f"{'told' if told else 'untold'}: median {statistics.median(scores):.3f},"
+            f" nine in ten above {tenth[-1]:.3f}, mean of the worst tenth {statistics.mean(tenth):.3f}"
         )
         for score, case in results[: arguments.worst]:
             values = " ".join(f"{name}={value:g}" for name, value in vars(case.link).items() if value is not None)

@@ -11,7 +11,7 @@ from tddnc.protocol.blocks import TRAILER_BYTES
 from tddnc.protocol.burst import MAX_BURST_FRAMES, BurstPlan
 from tddnc.protocol.frames import ACK_FIXED_BYTES, ANSWER_COPIES, COMPACT_HEADER_BYTES, MAX_BLOCK_BYTES
 from tddnc.protocol.outbox import Block, Cut, Outbox
-from tddnc.protocol.redundancy import Odds, expected_frames, finishing_frames
+from tddnc.protocol.redundancy import Odds, expected_frames, finishing_frames, likely_frames
 from tddnc.protocol.scheme import Scheme
 
 _LISTENING_SHARE = 0.01
@@ -19,8 +19,9 @@ _GROWTH = 128  # a burst is at most so many times the largest that has arrived, 
 _UNTOLD_COPIES, _LEAST_UNTOLD_COPIES = 16, 5
 _BYTES_PER_UNTOLD_COPY = 750  # on a slow link the copies then take a twentieth of the burst's time
 _LAST_ANSWER_PRICE = 0.3  # nobody waits for the copies after the first that is heard
+_SPURT_SHARE = 0.4
 _DECODING_SHARE = 0.005
-_LEAST_DECODED_PACKETS = 512
+_LEAST_DECODED_PACKETS = 768
 _LEAST_BURST_FRAMES = 24
 _RUSHED_FRAMES = 6
 _INTERLEAVED_BLOCKS = 8
@@ -28,6 +29,11 @@ _INTERLEAVED_FRAMES_PER_S = 5000  # faster than this, frames must go out in batc
 _TAIL_ROUNDS = 3
 _FREE_SHARE = 0.02  # of a long burst, at most, is sent only because it delays nothing
 _FREE_FRAMES = 150
+# Blocks are saved in order, and an interruption loses the rest. These keep that to a share of a large transfer.
+_UNSAVED_SHARE, _UNSAVED_BYTES = 0.25, 3_000_000
+_SURE_DEVIATIONS = 2.5
+# However dear a turn is, a large transfer's margins stay within a share of it, or within what chance alone calls for.
+_SPARE_SHARE, _SPARE_FRAMES, _SPARE_DEVIATIONS = 0.022, 150, 2.4
 
 
 class Auto(Scheme):
@@ -67,7 +73,10 @@ class Auto(Scheme):
         last = finishing and outbox.all_cut
         early_s = self._early_s() if last else 0.0
         frames = self._finishing(blocks, odds, early_s and early_s / belief.air_s(frame_bytes)) if finishing else {}
-        frames = _within(frames or self._streaming(blocks, odds), budget)
+        sure = _holding_up(blocks, _unsaved_bytes(outbox))
+        frames = frames or self._streaming(blocks, odds)
+        frames |= {block: max(frames[block], likely_frames(block.missing, odds, _SURE_DEVIATIONS)) for block in sure}
+        frames = _within(_thrifty(frames, odds, outbox.known_bytes // self._payload_bytes), budget)
 
         total = sum(frames.values())
         if (total - sum(block.missing for block in frames)) * belief.air_s(frame_bytes) < 0.02 * belief.turn_s:
@@ -80,7 +89,7 @@ class Auto(Scheme):
             wanted = min(wanted, max(_LEAST_UNTOLD_COPIES, total * frame_bytes // _BYTES_PER_UNTOLD_COPY))
         copies = max(choice for choice in ANSWER_COPIES if choice <= min(wanted, affordable))
         rushed = _RUSHED_FRAMES if belief.rate.may_be_higher and not last and total >= 4 * _RUSHED_FRAMES else 0
-        return BurstPlan(frames, _order(frames, odds, group), copies, early_s, rushed)
+        return BurstPlan(frames, _order(frames, sure, odds, group), copies, early_s, rushed)
 
     def answer_copies(self, answer_bytes: int, price: float = 1.0) -> int:
         belief = self.belief
@@ -120,7 +129,9 @@ class Auto(Scheme):
         if belief.told.rate_bps is None or belief.told.loss is None:
             proven_bytes = max(belief.proven_bytes, UNTOLD_BURST_BYTES)
             frames = min(frames, _GROWTH * proven_bytes / (frame_bytes + belief.overhead_bytes))
-        return max(_LEAST_BURST_FRAMES, round(frames))
+        # In a longer one, doubt about the loss would waste more frames than the turn that settles it.
+        doubted = belief.wait_frames(frame_bytes) / max(2 * belief.forward.deviation, 1e-9)
+        return max(_LEAST_BURST_FRAMES, round(min(frames, max(doubted, _UNSAVED_BYTES / 1.5 / frame_bytes))))
 
     def _most_frames(self, frame_bytes: int) -> int:
         belief = self.belief
@@ -170,13 +181,14 @@ class Auto(Scheme):
 
     def _block_packets(self, outbox: Outbox) -> int:
         belief, payload_bytes = self.belief, self._payload_bytes
-        # Repairs go out at the full rate, so under any real loss the kernel must code that fast.
-        packets = self.codable_packets(min(1.0, max(0.1, 20 * belief.loss)))
+        # Repairs go out at the full rate, so under any real loss the kernel must code that fast, if only in spurts.
+        packets = self.codable_packets(min(1.0, max(0.1, 20 * belief.loss), _SPURT_SHARE + belief.loss))
         if belief.rate.rate_bps and belief.loss:
             # The last block is decoded after the last frame, while the sender waits. That work grows with M squared.
             rest_s = outbox.uncut_bytes * 8 / belief.rate.rate_bps / (1 - belief.loss) + belief.turn_s
             products = _DECODING_SHARE * rest_s * self.kernel_bytes_per_s
             packets = min(packets, max(_LEAST_DECODED_PACKETS, math.isqrt(int(products / belief.loss / payload_bytes))))
+        packets = min(packets, max(1, math.ceil(_unsaved_bytes(outbox) / payload_bytes)))
         return min(self.settings.block_packets or packets, MAX_BLOCK_BYTES // payload_bytes)
 
     def _cut(self, outbox: Outbox) -> Block | None:
@@ -199,6 +211,27 @@ class Auto(Scheme):
         return outbox.cut(Cut(packets, payload_bytes, data_bytes, last, compact=True))
 
 
+def _unsaved_bytes(outbox: Outbox) -> float:
+    return max(_UNSAVED_BYTES, _UNSAVED_SHARE * outbox.known_bytes)
+
+
+def _holding_up(blocks: list[Block], most_bytes: float) -> list[Block]:
+    """The blocks that have more than so many bytes after them in the burst."""
+    after_bytes = sum(block.size_bytes for block in blocks)
+    return [block for block in blocks if (after_bytes := after_bytes - block.size_bytes) > most_bytes]
+
+
+def _thrifty(frames: dict[Block, int], odds: Odds, transfer_packets: int) -> dict[Block, int]:
+    """The same frames, with all margins scaled down if together they are too wasteful."""
+    means = {block: min(count, odds.mean_frames(block.missing)) for block, count in frames.items()}
+    spare = sum(frames.values()) - sum(means.values())
+    chance = sum(odds.chance_frames(block.missing) for block in frames)
+    allowed = max(_SPARE_FRAMES, _SPARE_SHARE * odds.mean_frames(transfer_packets), _SPARE_DEVIATIONS * chance)
+    if spare <= allowed or transfer_packets * _SPARE_SHARE < _SPARE_FRAMES / 2:
+        return frames
+    return {block: math.ceil(mean + (frames[block] - mean) * allowed / spare) for block, mean in means.items()}
+
+
 def _within(frames: dict[Block, int], budget: int) -> dict[Block, int]:
     """The first `budget` frames. The block that is cut short goes on in the next burst."""
     kept = {}
@@ -209,10 +242,10 @@ def _within(frames: dict[Block, int], budget: int) -> dict[Block, int]:
     return kept
 
 
-def _order(frames: dict[Block, int], odds: Odds, group: int) -> Iterator[tuple[Block, int]]:
+def _order(frames: dict[Block, int], sure: list[Block], odds: Odds, group: int) -> Iterator[tuple[Block, int]]:
     """Each block with what it probably needs, so that it can be saved at once; then the rest, shared out in rounds."""
     likely = {
-        block: min(count, math.ceil(odds.mean_frames(block.missing) + odds.deviation_frames(block.missing)))
+        block: min(count, likely_frames(block.missing, odds, _SURE_DEVIATIONS if block in sure else 1))
         for block, count in frames.items()
     }
     yield from _interleaved(likely, group)

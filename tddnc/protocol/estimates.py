@@ -52,6 +52,7 @@ class RateEstimate:
 
     _LEAST_GAIN = 0.004
     _HEADROOM = 0.3
+    _MOST_FIRST_BPS = 2e9  # frames that the kernel hands over together seem to take no time at all
 
     def __init__(self, told_bps: float | None) -> None:
         self.ceiling_bps = told_bps or math.inf
@@ -75,7 +76,7 @@ class RateEstimate:
 
     def begin(self, heard_bps: float, measured_over_s: float) -> None:
         """The first, rough measurement. The shorter it took, the likelier that timing noise hid some of the rate."""
-        self.rate_bps = heard_bps
+        self.rate_bps = min(heard_bps, self._MOST_FIRST_BPS)
         self._gain = min(0.5, max(self._LEAST_GAIN, 0.0005 / measured_over_s))
 
     def reach_limit(self, heard_bps: float) -> None:

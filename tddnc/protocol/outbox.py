@@ -162,6 +162,11 @@ class Outbox:
         return sum(block.size_bytes for block in self.blocks)
 
     @property
+    def known_bytes(self) -> int:
+        """The stream's size, or a pipe's so far."""
+        return self.confirmed_bytes + self.held_bytes + self.uncut_bytes
+
+    @property
     def reported_bytes(self) -> float:
         """How much of the stream the receiver has, by its last report."""
         return self.confirmed_bytes + sum(b.cut.data_bytes * (1 - b.missing / b.cut.packets) for b in self.blocks)

@@ -14,9 +14,10 @@ _UNREACHABLE_PAUSE_S = 1.0
 _MAX_SEARCHED_GUARD_S = 5.0
 _GIVE_UP_S = 60.0
 _GIVE_UP_TURNS = 30
+_GIVE_UP_TRIES = 20
 # What an unknown link is allowed to be.
 _SLOWEST_BPS = 300.0
-_LONGEST_RTT_S = 600.0
+_LONGEST_RTT_S = 1200.0
 
 
 class Patience:
@@ -32,6 +33,8 @@ class Patience:
         if self._timeout_s is not None or self._overdue_from_s == math.inf:
             return self._overdue_from_s + (self._timeout_s or 0)
         belief = self._belief
+        if self.silences < _GIVE_UP_TRIES and belief.rtt_s is not None:
+            return math.inf  # the link may be far worse than it was said to be
         allowed_s = max(_GIVE_UP_S, _GIVE_UP_TURNS * self._usual_silence_s)
         if not self.unreachable:
             allowed_s += _LONGEST_RTT_S if belief.rtt_s is None else 0
@@ -47,9 +50,9 @@ class Patience:
         train_s = (copies + 1) * self._belief.air_s(answer_bytes)
         return (_UNTOLD_WAIT_S if rtt_s is None else 1.1 * rtt_s + _SLACK_S) + train_s
 
-    def pause_s(self, now_s: float) -> float:
+    def pause_s(self, wasted_s: float) -> float:
         """The back-off: a share of the time spent in vain, so an outage costs few polls and little delay."""
-        belief, wasted_s = self._belief, now_s - self._fruitless_from_s
+        belief = self._belief
         if self.unreachable:
             return min(_UNREACHABLE_PAUSE_S, max(0.0, 0.3 * wasted_s))
         if belief.rtt_s is None:
@@ -71,8 +74,7 @@ class Patience:
     def listen(self, now_s: float, overdue_s: float, cycle_s: float, jittered: bool) -> float:
         """An answer is due by `overdue_s`. Returns when to ask again."""
         self._overdue_from_s = min(self._overdue_from_s, overdue_s)
-        self._fruitless_from_s = min(self._fruitless_from_s, overdue_s)
-        pause_s = self.pause_s(now_s)
+        pause_s = self.pause_s(self.silent_for_s(now_s))
         # Two senders that collided must not do so again in step.
         jitter_s = self._rng.random() * _JITTER * (cycle_s + pause_s) if jittered or self.silences else 0.0
         return overdue_s + pause_s + jitter_s
@@ -80,7 +82,7 @@ class Patience:
     def inquire(self, now_s: float) -> float:
         """The receiver answers but is busy. Returns when to ask again."""
         self._fruitless_from_s = min(self._fruitless_from_s, now_s)
-        return now_s + self._belief.turn_s + self.pause_s(now_s)
+        return now_s + self._belief.turn_s + self.pause_s(now_s - self._fruitless_from_s)
 
     def refused(self, now_s: float) -> float:
         """The network itself has answered, so there is no round trip to sit out. Returns when to try again."""

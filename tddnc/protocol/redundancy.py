@@ -34,14 +34,21 @@ class Odds:
         """The standard deviation that comes from not knowing the loss."""
         return missing * self.loss_deviation / (1 - self.loss) ** 2
 
+    def chance_frames(self, missing: int) -> float:
+        """The standard deviation if the loss were known."""
+        return math.sqrt(missing * self.loss * self.clump_frames) / (1 - self.loss)
+
     def deviation_frames(self, missing: int) -> float:
-        chance = math.sqrt(missing * self.loss * self.clump_frames) / (1 - self.loss)
-        return math.hypot(chance, self.doubt_frames(missing))
+        return math.hypot(self.chance_frames(missing), self.doubt_frames(missing))
 
 
 def expected_frames(missing: int, odds: Odds) -> int:
     """For a burst that cannot be the last. A shortfall is made up later at no extra cost; a surplus is wasted."""
     return max(missing, math.floor(odds.mean_frames(missing) - 1.5 * odds.doubt_frames(missing)))
+
+
+def likely_frames(missing: int, odds: Odds, deviations: float) -> int:
+    return math.ceil(odds.mean_frames(missing) + deviations * odds.deviation_frames(missing))
 
 
 def finishing_frames(missing: int, odds: Odds, free_frames: float) -> int:
@@ -80,7 +87,7 @@ def _large_block_limit(missing: int, odds: Odds, free_frames: float) -> int:
         z -= skew * (z * z - 1) / 6 / (1 + skew * max(z, 0) / 4) if z > 1 else 0
         saving = odds.wait_frames * math.exp(-z * z / 2) / math.sqrt(2 * math.pi) / deviation
         idle = _normal_cdf(z - free_frames / deviation) + _FREE_FRAME_PRICE * _normal_cdf(z)
-        return z < -6 or saving > idle
+        return z < -1 or saving > idle  # a burst far too short would cost more than the one turn counted here
 
     low, high = missing, math.ceil(mean + 12 * deviation) + 1
     while deviation and high - low > 1:

@@ -29,7 +29,7 @@ _MAX_PACKET_BYTES = 65_000
 _SMALLER_MTUS_BYTES = (1280, 576, 256, 128)
 _FAREWELL_COPIES = 3
 _MAX_RETRY_POLLS, _MAX_RETRY_ANSWERS = 5, 9
-_UNTOLD_ANSWERS_PAID = 4
+_SMALL_POLL_ANSWERS = 4  # so many are paid for by a poll that any path carries
 
 
 class Talker:
@@ -129,7 +129,9 @@ class Talker:
         hello = seal is not None and (not seal.welcomed or silences >= 2)
         seal_bytes = self._hello_bytes if hello else self._seal_bytes
         copies = more_copies(self.scheme.answer_copies(answer_bytes), silences, _MAX_RETRY_ANSWERS)
-        paid = copies if belief.rate.rate_bps else min(copies, _UNTOLD_ANSWERS_PAID)
+        # The padding itself may be what the path drops, so every third try does with little.
+        small = not belief.rate.rate_bps or (silences and silences % 3 == 0)
+        paid = min(copies, _SMALL_POLL_ANSWERS) if small else copies
         datagram_bytes = max(POLL_BYTES + seal_bytes, bytes_to_earn(paid, answer_bytes + seal_bytes))
         poll_bytes = min(datagram_bytes, self.mtu_bytes - self._ip_udp_bytes) - seal_bytes
         # On an unknown link polls may be piling up in a slow modem, so their number grows more slowly.
@@ -184,7 +186,10 @@ class Talker:
 
     def _begin(self, now_s: float, copies: int, answer_bytes: int, guard_s: float, is_poll: bool) -> Turn:
         self._answer_bytes = answer_bytes
-        retry_s = guard_s + self.patience.answer_wait_s(copies, answer_bytes) + self.patience.pause_s(now_s)
+        patience = self.patience
+        retry_s = (
+            guard_s + patience.answer_wait_s(copies, answer_bytes) + patience.pause_s(patience.silent_for_s(now_s))
+        )
         return self.turns.begin(copies, 1.5 * retry_s, guard_s, is_poll)
 
     def _note_sent(self, now_s: float, turn: Turn, batch: Batch) -> None:
