@@ -171,14 +171,18 @@ class _Station:
 
 
 def _status(receiver: Receiver) -> Status | None:
-    sinks = receiver._sinks()
-    if not sinks:
+    transfers = receiver._under_way()
+    if not transfers:
         return None
+    # Name and size are known only once the first block is decoded.
+    sinks = [sink for sink, _ in transfers if sink is not None]
     totals = [sink.total_bytes for sink in sinks if sink.total_bytes is not None]
+    total_bytes = sum(totals) if len(totals) == len(transfers) else None
+    done_bytes = sum(sink.done_bytes for sink in sinks) + sum(held_bytes for _, held_bytes in transfers)
     return Status(
-        done_bytes=sum(sink.done_bytes for sink in sinks),
-        total_bytes=sum(totals) if len(totals) == len(sinks) else None,
-        detail=(sinks[0].name or "") if len(sinks) == 1 else f"{len(sinks)} transfers",
+        done_bytes=done_bytes if total_bytes is None else min(done_bytes, total_bytes),
+        total_bytes=total_bytes,
+        detail=f"{len(transfers)} transfers" if len(transfers) > 1 else "".join(sink.name or "" for sink in sinks),
     )
 
 

@@ -84,8 +84,8 @@ class Receiver:
         self._inbound.pump()
         return transfer
 
-    def _sinks(self) -> list[Any]:
-        return self._endpoint.sinks()
+    def _under_way(self) -> list[tuple[Any, int]]:
+        return self._endpoint.under_way()
 
     def _handle(self, event: Delivered | Failed) -> None:
         peer = _peer(event.address)

@@ -19,7 +19,7 @@ _GROWTH = 128  # a burst is at most so many times the largest that has arrived, 
 _UNTOLD_COPIES, _LEAST_UNTOLD_COPIES = 16, 5
 _BYTES_PER_UNTOLD_COPY = 750  # on a slow link the copies then take a twentieth of the burst's time
 _LAST_ANSWER_PRICE = 0.3  # nobody waits for the copies after the first that is heard
-_SPURT_SHARE = 0.4
+_LEAST_CODED_SHARE, _SPURT_SHARE = 0.02, 0.4
 _DECODING_SHARE = 0.005
 _LEAST_DECODED_PACKETS = 768
 _LEAST_BURST_FRAMES = 24
@@ -182,7 +182,7 @@ class Auto(Scheme):
     def _block_packets(self, outbox: Outbox) -> int:
         belief, payload_bytes = self.belief, self._payload_bytes
         # Repairs go out at the full rate, so under any real loss the kernel must code that fast, if only in spurts.
-        packets = self.codable_packets(min(1.0, max(0.1, 20 * belief.loss), _SPURT_SHARE + belief.loss))
+        packets = self.codable_packets(min(1.0, max(_LEAST_CODED_SHARE, 20 * belief.loss), _SPURT_SHARE + belief.loss))
         if belief.rate.rate_bps and belief.loss:
             # The last block is decoded after the last frame, while the sender waits. That work grows with M squared.
             rest_s = outbox.uncut_bytes * 8 / belief.rate.rate_bps / (1 - belief.loss) + belief.turn_s

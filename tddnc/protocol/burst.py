@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from random import Random
 
 from tddnc.coding.fields import vector_bytes
@@ -19,6 +20,7 @@ _CATCH_UP_S = 0.015
 # Stands in for a frame's time while the rate is unknown. The receiver scales it by what it sees.
 _NOMINAL_FRAME_S = 1e-5
 _ENCODING_SLICE_S = 0.003
+_SHARED_COUNTDOWN_S = 0.002
 
 
 @dataclass(frozen=True, slots=True)
@@ -120,10 +122,24 @@ class Burst:
         return count
 
     def _build(self, block: Block, count: int, left_s: float, frame_s: float, guard_s: float, rush: bool) -> Batch:
-        transmitter, pack, early_s = self._transmitter, self._headers[block].pack, self._plan.early_s
+        # At a high rate a batch passes in less time than a countdown can tell, so its frames may share the first's.
+        brief = count * frame_s < _SHARED_COUNTDOWN_S and count < self.frames_left
+        if brief and not rush and block.cut.compact and 1 < count <= block.originals_left:
+            indexes, bodies = block.next_originals(count)
+            left_s -= frame_s
+            headers = self._headers[block].pack_run(self.frames_sent, left_s + guard_s, self._early(left_s), indexes)
+        else:
+            headers, bodies = self._one_by_one(block, count, left_s, frame_s, guard_s, rush)
+        frames, seal = zip(headers, bodies, strict=True), self._transmitter.seal
+        data = b"".join(chain.from_iterable(frames) if seal is None else map(seal, map(b"".join, frames)))
+        return Batch(data, len(data) // count)
+
+    def _one_by_one(
+        self, block: Block, count: int, left_s: float, frame_s: float, guard_s: float, rush: bool
+    ) -> tuple[list[bytes], list[Bytes]]:
+        transmitter, pack = self._transmitter, self._headers[block].pack
         batch_frames = min(32, int(_ENCODING_SLICE_S * transmitter.kernel_bytes_per_s / block.size_bytes))
-        parts: list[Bytes] = []
-        index = None
+        headers, bodies, index = [], [], None
         for sequence in range(self.frames_sent, self.frames_sent + count):
             left_s -= frame_s
             if block.cut.compact:
@@ -131,8 +147,9 @@ class Burst:
             else:
                 body = block.next_explicit(batch_frames, transmitter.rng)
             countdown_s = (left_s if left_s > 1e-9 else 0.0) + guard_s
-            parts += (pack(sequence, countdown_s, left_s < early_s - 1e-9 and early_s > 0, rush, index), body)
-        if transmitter.seal is not None:
-            parts = [transmitter.seal(b"".join(parts[start : start + 2])) for start in range(0, len(parts), 2)]
-        data = b"".join(parts)
-        return Batch(data, len(data) // count)
+            headers.append(pack(sequence, countdown_s, self._early(left_s), rush, index))
+            bodies.append(body)
+        return headers, bodies
+
+    def _early(self, left_s: float) -> bool:
+        return self._plan.early_s > 0 and left_s < self._plan.early_s - 1e-9

@@ -72,6 +72,10 @@ class Inbox:
         return self.closing and not self.working
 
     @property
+    def held_bytes(self) -> int:
+        return sum((block.shape[0] - block.decoder.missing) * block.shape[1] for block in self._blocks.values())
+
+    @property
     def receipt(self) -> int | None:
         """Proof of exactly which bytes were delivered, between transfers."""
         return self.checksum & 0xFFFF if self.base and not self.active and not self._cut_short else None

@@ -66,6 +66,14 @@ class Block:
             self._coded.clear()
         self.missing = missing
 
+    def next_originals(self, count: int) -> tuple[range, list[Bytes]]:
+        """The indexes and payloads of so many of the originals that are left."""
+        first, size, data = self._index, self.cut.payload_bytes, self._bytes
+        self._index += count
+        self.queued -= count
+        starts = range(first * size, self._index * size, size)
+        return range(first, self._index), [data[start : start + size] for start in starts]
+
     def next_compact(self, batch_frames: int) -> tuple[int, Bytes]:
         """The next frame's index and payload: originals first, then combinations made `batch_frames` at a time."""
         assert self.encoder is not None
@@ -127,7 +135,7 @@ class Outbox:
         self.blocks: deque[Block] = deque()  # cut, and not yet taken by the receiver
         self.base = position.next_block
         self.ready = self.all_cut = self.stopped = False
-        self.confirmed_bytes = 0
+        self.confirmed_bytes = self.held_bytes = 0
         self.pause_bytes: int | None = None
         self._source, self._position, self._field, self._jobs, self._failed = source, position, field, jobs, failed
         self._buffer: deque[memoryview] = deque([memoryview(position.salt)] if self.base == 0 else [])
@@ -156,10 +164,6 @@ class Outbox:
     @property
     def confirmed(self) -> bool:
         return self.all_cut and not self.blocks
-
-    @property
-    def held_bytes(self) -> int:
-        return sum(block.size_bytes for block in self.blocks)
 
     @property
     def known_bytes(self) -> int:
@@ -200,6 +204,7 @@ class Outbox:
         self._position.next_block += 1
         self.all_cut = cut.last
         self.blocks.append(block)
+        self.held_bytes += block.size_bytes
         self._unfilled.append(block)
         self._work()
         return block
@@ -207,7 +212,9 @@ class Outbox:
     def release(self, count: int) -> None:
         """Let go of blocks that the receiver has taken."""
         for _ in range(count):
-            self.confirmed_bytes += self.blocks.popleft().cut.data_bytes
+            block = self.blocks.popleft()
+            self.confirmed_bytes += block.cut.data_bytes
+            self.held_bytes -= block.size_bytes
             self.pause_bytes = None
         self.base += count
         self._work()

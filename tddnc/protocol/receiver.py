@@ -76,9 +76,10 @@ class Receiver:
     def deadline_s(self) -> float:
         return min(self._timers[0][0] if self._timers else math.inf, self._expiry_s)
 
-    def sinks(self) -> list[Sink]:
+    def under_way(self) -> list[tuple[Sink | None, int]]:
+        """Each transfer's sink, once it has one, and the bytes that have arrived but not yet reached it."""
         inboxes = dict.fromkeys(session.inbox for session in self._sessions.all())
-        return [inbox.sink for inbox in inboxes if inbox.sink is not None]
+        return [(inbox.sink, inbox.held_bytes) for inbox in inboxes if inbox.active and inbox.frames > 1]
 
     def pause(self, paused: bool) -> None:
         """While paused nothing is delivered, so windows fill and senders wait."""

@@ -83,7 +83,7 @@ class _SizedSource(StreamSource):
         if self._pieces is not None:
             self._pieces.close()
 
-    def _begin(self, head: Head, body: Iterable[bytes], body_bytes: int, digest: "hashlib._Hash | None") -> None:
+    def _begin(self, head: Head, body: Iterable[bytes], body_bytes: int, digest: hashlib.blake2b | None) -> None:
         def pieces() -> Generator[bytes, None, None]:
             yield head.encode()
             for piece in body:
@@ -143,7 +143,7 @@ class PathSource(_SizedSource):
             self._record.remove()
 
 
-def _answer(data: bytes, scan: Scan) -> tuple[Head, "hashlib._Hash"]:
+def _answer(data: bytes, scan: Scan) -> tuple[Head, hashlib.blake2b]:
     """The head that answers an offer, and the digest of all that is then skipped."""
     head = scan.head
     start_over = replace(head, start=Start.PRIVATE if data == WITHDRAWN_OFFER else Start.OVER), head.new_digest()

@@ -119,9 +119,10 @@ class Head:
         """The same bytes for every attempt to send one source."""
         return replace(self, start=Start.FRESH).encode()
 
-    def new_digest(self) -> "hashlib._Hash":
+    def new_digest(self) -> hashlib.blake2b:
         """A hash that is ready for the body's first byte."""
-        return hashlib.sha256(self.identity())
+        # Without special instructions, SHA-256 would take most of a core at 1 Gbit/s.
+        return hashlib.blake2b(self.identity())
 
     def encode(self) -> bytes:
         data = bytes([self.kind | self.start << 3])

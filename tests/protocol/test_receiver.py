@@ -356,11 +356,11 @@ def test_an_abandoned_transfer_expires_and_the_receiver_then_sleeps():
     sink = MemorySink()
     sink.abandon = lambda: abandoned.append(bench.now_s)
     bench.hear(*[wire.retag(bytes([frame[0] & ~2]) + frame[1:], 1) for frame in message_frames(MESSAGE)[0]])
-    assert bench.receiver.sinks() == [sink]
+    assert bench.receiver.under_way() == [(sink, 0)]
     bench.wait(2 * sessions.ABANDONED_S)
     assert abandoned == [pytest.approx(sessions.ABANDONED_S, abs=30)]
     assert [failure.reason for failure in bench.failures] == [None]
-    assert (bench.receiver.sinks(), bench.receiver.deadline_s, len(bench.answers)) == ([], math.inf, 1)
+    assert (bench.receiver.under_way(), bench.receiver.deadline_s, len(bench.answers)) == ([], math.inf, 1)
 
 
 def test_a_token_outlives_its_session():

@@ -108,7 +108,7 @@ def read_file(stream):
     name, rest = rest[:name_bytes], rest[name_bytes:]
     _, rest = _number(rest)
     size_bytes, rest = _number(rest)
-    assert rest[size_bytes:] == hashlib.sha256(stream[:-16]).digest()[:16]
+    assert rest[size_bytes:] == hashlib.blake2b(stream[:-16]).digest()[:16]
     return name, rest[:size_bytes]
 
 
