@@ -1,9 +1,11 @@
 """How long the default scheme takes, answered in about a second whatever the size."""
 
 import math
+from contextlib import suppress
 from statistics import fmean
 
 from tddnc.channel.simulator import STREAM_OVERHEAD_BYTES, run_transfer
+from tddnc.errors import NoAnswerError
 from tddnc.link import DEFAULT_MTU_BYTES, IPV4_UDP_BYTES, Link, turnaround_guard_s
 from tddnc.protocol.belief import UNTOLD_WINDOW_BYTES
 from tddnc.protocol.burst import MAX_BURST_FRAMES
@@ -23,9 +25,10 @@ def expected_auto_s(link: Link, size_bytes: int) -> float:
     """
     frames = _packets(link, size_bytes) / (1 - (link.loss or 0.0))
     runs = min(_MOST_RUNS, int(_SIMULATED_FRAMES / frames))
-    if runs < _LEAST_RUNS:
-        return long_transfer_s(link, size_bytes)
-    return fmean(run_transfer(link, size_bytes, seed=seed).seconds for seed in range(runs))
+    if runs >= _LEAST_RUNS:
+        with suppress(NoAnswerError):
+            return fmean(run_transfer(link, size_bytes, seed=seed).seconds for seed in range(runs))
+    return long_transfer_s(link, size_bytes)
 
 
 def long_transfer_s(link: Link, size_bytes: int) -> float:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from random import Random
-from statistics import fmean, stdev
+from statistics import fmean, variance
 
 from tddnc.channel.losses import limit_s, replayed_losses
 from tddnc.channel.simulator import STREAM_OVERHEAD_BYTES, Outcome, run_transfer
@@ -18,6 +18,7 @@ from tddnc.protocol.scheme import SchemeName, Settings
 from tddnc.protocol.trace import TraceEvent
 
 MAX_SIZE_BYTES = 250_000_000  # every byte is really coded, and held in memory several times
+_MAX_FRAMES = 10_000_000  # expected in one run; each is really sent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,8 @@ def simulate(
     """
     if not (isinstance(runs, int) and runs >= 1):
         raise UsageError(f"the number of runs must be 1 or more, not {runs!r}")
+    if not isinstance(seed, int):
+        raise UsageError(f"the seed must be a whole number, not {seed!r}")
     if loss_trace is not None:
         link = _with_loss_of(link, loss_trace)
     settings = Settings(
@@ -89,6 +92,7 @@ def simulate(
         size_bytes = max(0, model.packets * model.payload_bits // 8 - STREAM_OVERHEAD_BYTES)
     if not (isinstance(size_bytes, int) and 0 <= size_bytes <= MAX_SIZE_BYTES):
         raise UsageError(f"a simulated transfer has 0 to {MAX_SIZE_BYTES} bytes, not {size_bytes!r}; plan larger ones")
+    _check_effort(model, scheme, size_bytes)
 
     belief = None if told else Link(mtu_bytes=link.mtu_bytes)
     outcomes: dict[int, Outcome] = {}
@@ -108,6 +112,8 @@ def simulate(
     times_s = tuple(outcome.seconds for outcome in outcomes.values())
     mean_s = fmean(times_s)
     p50_s, p90_s, p99_s = percentiles_s(times_s)
+    # Even without loss, a random packet can be dependent. Only auto sends the originals first.
+    chancy = scheme != "auto" or link.loss or link.ack_loss
     return Simulation(
         scheme=scheme,
         link=link,
@@ -115,7 +121,7 @@ def simulate(
         runs=runs,
         failures=runs - len(outcomes),
         mean_s=mean_s,
-        ci95_s=confidence_95(times_s),
+        ci95_s=confidence_95(times_s, model.wait_s if chancy else 0.0),
         p50_s=p50_s,
         p90_s=p90_s,
         p99_s=p99_s,
@@ -128,15 +134,30 @@ def simulate(
     )
 
 
-def confidence_95(values: Sequence[float]) -> float | None:
-    """Half the width of Student's 95 % interval for the mean."""
+def confidence_95(values: Sequence[float], rare_step: float = 0.0) -> float | None:
+    """Half the width of Student's 95 % interval for the mean, as if two more values had been off by `rare_step`.
+
+    A good table seldom needs a second round, so a small sample may hold none and show no spread at all. The two
+    imagined values keep such an interval honest, as Agresti and Coull's do for a proportion, and fade in a large one.
+    """
     freedom = len(values) - 1
     if freedom == 0:
         return None
     # From five degrees of freedom on, the quantile's expansion about the normal one is within 0.1 %.
-    expansion = 1.959964 + 2.372271 / freedom + 2.822499 / freedom**2 + 2.555850 / freedom**3
+    expansion = 1.959964 + 2.372271 / freedom + 2.822499 / freedom**2 + 2.555850 / freedom**3 + 1.589534 / freedom**4
     quantile = (12.706, 4.303, 3.182, 2.776)[freedom - 1] if freedom < 5 else expansion
-    return quantile * stdev(values) / math.sqrt(len(values))
+    return quantile * math.sqrt((variance(values) + 2 * rare_step**2 / freedom) / len(values))
+
+
+def _check_effort(model: Model, scheme: SchemeName, size_bytes: int) -> None:
+    frames = math.ceil(8 * (size_bytes + STREAM_OVERHEAD_BYTES) / model.payload_bits) / (1 - model.loss)
+    if scheme != "auto":
+        frames /= 1 - model.ack_loss
+    if frames > _MAX_FRAMES:
+        raise UsageError(
+            f"one transfer would take about {frames:.0e} frames, too many to simulate; "
+            "give less loss or a smaller size, or ask 'tddnc plan'"
+        )
 
 
 def _with_loss_of(link: Link, loss_trace: Sequence[bool]) -> Link:

@@ -7,6 +7,7 @@ import click
 from tddnc.cli.counter import counting
 from tddnc.cli.options import output_options
 from tddnc.cli.output import Output
+from tddnc.errors import LocalError
 from tddnc.text import printable
 
 _EXAMPLE = """\b
@@ -18,7 +19,11 @@ Example:
 @click.command("figures", epilog=_EXAMPLE)
 @click.option("--out", "folder", type=Path, default="figures", metavar="DIR", help="Where to.  [default: figures]")
 @click.option(
-    "--runs", type=click.IntRange(0), default=100, metavar="N", help="Transfers a point; 0 for none.  [default: 100]"
+    "--runs",
+    type=click.IntRange(0),
+    default=100,
+    metavar="N",
+    help="Most transfers a point; 0 for no points.  [default: 100]",
 )
 @click.option("--seed", type=int, default=0, metavar="S", help="Seed of the simulations.  [default: 0]")
 @output_options
@@ -29,13 +34,16 @@ def command(folder: Path, runs: int, seed: int, output: Output) -> None:
     """
     from tddnc.cli.plots.canvas import new_figure, save_figure
     from tddnc.cli.plots.chart import chart_csv, draw_chart
-    from tddnc.cli.plots.results import charts, points, simulated_at
+    from tddnc.cli.plots.results import charts, points, simulated_runs
 
     # Whatever is going to fail should do so before the simulations.
     figures = [(chart, new_figure(8.5, 5)) for chart in charts()]
-    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise LocalError(f"cannot make the folder {folder}: {error.strerror}; give another --out") from error
     paths = []
-    total = sum(len(simulated_at(chart, curve)) for chart, _ in figures for curve in chart.curves)
+    total = sum(len(simulated_runs(chart, curve, runs)) for chart, _ in figures for curve in chart.curves)
     with counting(output, total, "points") as step:
         for chart, figure in figures:
             data = {curve: points(chart, curve, runs, seed, step) for curve in chart.curves}

@@ -67,7 +67,7 @@ def command(
         paper_s, auto_s = _transfer_times_s(link, result, size_bytes, choices["bit_error_rate"])
         record |= {"size_bytes": size_bytes, "paper_s": paper_s, "auto_s": auto_s}
         sections.append(
-            f"{format_size(size_bytes)} take about {format_time(auto_s)} with --scheme auto, "
+            f"A transfer of {format_size(size_bytes)} takes about {format_time(auto_s)} with --scheme auto, "
             f"and {format_time(paper_s)} in blocks like this one."
         )
     if link.loss_burst is not None:
@@ -134,4 +134,5 @@ def _rivals(result: "Plan") -> str:
         "Go-back-N": result.go_back_n_bps,
     }
     rows = [(name, format_time(block_bits / bps), format_rate(bps)) for name, bps in throughputs_bps.items()]
-    return columns([("Scheme", "per block", "throughput"), *rows], left=1)
+    text = columns([("Scheme", "per block", "throughput"), *rows], left=1)
+    return text + "\n(As in the paper, the last two lose no ACK and need not finish a block before the next.)"

@@ -5,6 +5,7 @@ import functools
 import itertools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from tddnc.cli.counter import counting
 from tddnc.cli.options import Callback, field_option, format_link, link_options, link_record, output_options
 from tddnc.cli.output import Output
 from tddnc.cli.units import SIZE, format_number, format_size, format_time
-from tddnc.errors import UsageError
+from tddnc.errors import LocalError, NoAnswerError, UsageError
 from tddnc.link import Link
 
 if TYPE_CHECKING:
@@ -37,7 +38,8 @@ class _ListOf(click.ParamType):  # type: ignore[type-arg]  # Not generic at run 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
         # 1,500 is one number to many people, and a sweep over its halves would be a silent misreading.
         if re.search(r"\d,0\d|^\d{1,3},\d{3}$", value):
-            self.fail(f"{value!r} may be one number or a list; drop the comma, or put a space after it", param, ctx)
+            spaced = value.replace(",", ", ")
+            self.fail(f"{value!r} may be one number or a list; drop the comma, or write {spaced!r}", param, ctx)
         return [self._kind.convert(item, param, ctx) for item in value.split(",")]
 
 
@@ -90,8 +92,6 @@ def command(
 
     --rate and --rtt are needed. The link's options and --scheme take lists with commas, and every combination is run.
     """
-    from tddnc.channel.simulation import simulate
-    from tddnc.protocol.scheme import Settings
     from tddnc.protocol.trace import event_line, header_line
     from tddnc.storage.tables import load_table
 
@@ -108,25 +108,45 @@ def command(
         }
         for name in names
     ]
-    for policy in policies:
-        Settings(field_bits=choices["field_bits"], **policy)
     choices |= {"told": not untold, "loss_trace": _read_losses(loss_trace) if loss_trace else None}
 
-    rows = list(itertools.product(links, policies))
-    with counting(output, len(rows) * choices["runs"], "transfers") as step:
-        results = [simulate(link, progress=lambda _: step(), **policy, **choices) for link, policy in rows]
+    if trace_path and not trace_path.parent.is_dir():
+        raise LocalError(f"cannot write {trace_path}: its folder does not exist; choose another place")
+    results = _sweep([(link, policy | choices) for link in links for policy in policies], output)
 
-    if trace_path:
-        trace_path.write_text(header_line(None) + "".join(map(event_line, results[0].trace)), encoding="utf-8")
     if output.as_json:
         for result in results:
             output.result("", _record(result))
     else:
         output.result(_csv(results) if as_csv else _text(results), {})
+    if trace_path:
+        trace_path.write_text(header_line(None) + "".join(map(event_line, results[0].trace)), encoding="utf-8")
     if failures := sum(result.failures for result in results):
-        output.note(
-            f"The sender gave up in {failures} runs. They are left out, so the times look better than they are."
-        )
+        output.note(f"The sender gave up in {failures} runs. They are left out, so the times look too good.")
+    if any(abs(r.mean_s - r.theory_s) > r.ci95_s for r in results if r.theory_s and r.ci95_s):
+        output.note("Where the theory lies outside the interval, docs/paper.md lists the causes.")
+
+
+def _sweep(rows: Sequence[tuple[Link, dict[str, Any]]], output: Output) -> list["Simulation"]:
+    """Simulate each link with its choices. A row in which no run finishes is left out, with a remark."""
+    from tddnc.channel.simulation import simulate
+
+    # One empty transfer finds an impossible row before the others have taken their time.
+    for link, choices in rows[1:]:
+        with suppress(NoAnswerError):
+            simulate(link, **choices | {"runs": 1, "size_bytes": 0})
+    results, hopeless = [], []
+    with counting(output, sum(choices["runs"] for _, choices in rows), "transfers") as step:
+        for link, choices in rows:
+            try:
+                results.append(simulate(link, progress=lambda _: step(), **choices))
+            except NoAnswerError:
+                hopeless.append(f"--scheme {choices['scheme']} {format_link(link)}")
+                if len(hopeless) == len(rows):
+                    raise
+    for flags in hopeless:
+        output.note(f"The sender gave up in every run with {flags}.")
+    return results
 
 
 def _read_losses(path: Path) -> list[bool]:

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable
+from typing import Literal
 
 from tddnc.errors import UsageError
 from tddnc.planning.formulas import full_duplex_s
@@ -15,18 +16,20 @@ _MAX_SEARCHED_LOSS = 0.999
 _FINEST_STEP = 1.002
 
 
-def optimized(model: Model, *, block: bool, payload: bool, max_frame_bits: int | None) -> Model:
-    """`model` with the best values for those of M and n that may vary.
+def optimized(
+    model: Model, *, block: bool, payload: Literal["given", "longest", "best"], max_frame_bits: int | None
+) -> Model:
+    """`model` with the best values for those of M and n that may vary. The longest payload fills the frame.
 
     Whole burst lengths put small teeth on eta's one broad hill, so bisection could stop anywhere. This takes the best
     of a grid of powers of two, then climbs in ever smaller steps. It may settle on a tooth beside the highest.
     """
-    if payload and not model.bit_error_rate and max_frame_bits is None:
+    if payload != "given" and not model.bit_error_rate and max_frame_bits is None:
         raise UsageError("without bit errors a longer payload is always better; give a bit error rate or an MTU")
-    search = _Search(model, payload, max_frame_bits)
+    search = _Search(model, payload != "given", max_frame_bits)
     # Where length does not change the loss, only the longest payload need be tried, and the search cuts it to fit.
-    climb_payload = payload and bool(model.bit_error_rate)
-    fixed_payload = _MAX_PAYLOAD_BITS if payload else model.payload_bits
+    climb_payload = payload == "best" and bool(model.bit_error_rate)
+    fixed_payload = model.payload_bits if payload == "given" else _MAX_PAYLOAD_BITS
     search.consider(
         _powers_of_two(1, MAX_BLOCK_PACKETS) if block else [model.packets],
         _powers_of_two(model.unit_bits, _MAX_PAYLOAD_BITS) if climb_payload else [fixed_payload],

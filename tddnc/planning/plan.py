@@ -97,11 +97,11 @@ def plan(
     )
     if optimize is not None:
         mtu_bytes = link.mtu_bytes or (DEFAULT_MTU_BYTES if header_bits is None else None)
-        fill_frame = optimize != "block" or payload_bits is None
+        fill_frame = payload_bits is None and mtu_bytes is not None
         model = optimized(
             model,
             block=optimize != "payload",
-            payload=fill_frame if mtu_bytes and not bit_error_rate else optimize != "block",
+            payload="best" if optimize != "block" else "longest" if fill_frame else "given",
             max_frame_bits=mtu_bytes and 8 * mtu_bytes,
         )
     if model.loss > MAX_LOSS:

@@ -38,3 +38,9 @@ def test_without_bit_errors_the_frame_fills_the_mtu(optimize):
     found = plan(link, optimize=optimize)
     assert found.frame_bits == 8 * 128
     assert found.throughput_bps == pytest.approx(best_bps(link, range(1, 90), [None]), rel=1e-3)
+
+
+def test_with_bit_errors_and_no_payload_every_block_fills_the_mtu():
+    found = plan(LINK, optimize="block", bit_error_rate=1e-4)
+    assert found.frame_bits == 8 * 1500
+    assert found.throughput_bps == pytest.approx(best_bps(LINK, range(1, 200), [None], bit_error_rate=1e-4), rel=1e-3)

@@ -13,10 +13,12 @@ if TYPE_CHECKING:
 _BURST, _SILENCE, _ACK, _POLL = COLOURS[:4]
 _SENDER_Y, _RECEIVER_Y, _LANE_HEIGHT = 1.0, 0.0, 0.5
 _LABEL_SHARE = 0.035  # of the picture's width, that a number needs
+_UNSEEN_SHARE = 0.002  # of its width, in which two steps cannot be told apart
 
 
 def draw_timeline(events: Sequence[TraceEvent], title: str) -> "Figure":
-    figure = new_figure(9, 4.2)
+    """`events` are in the order of their starts."""
+    figure = new_figure(9, 4)
     lanes, missing = figure.subplots(2, sharex=True, height_ratios=(2, 3))
     end_s = max(event.end_s for event in events) or 1.0
     _draw_lanes(lanes, events, end_s)
@@ -33,11 +35,11 @@ def _draw_lanes(axes: "Axes", events: Sequence[TraceEvent], end_s: float) -> Non
 
     lane = (_SENDER_Y - _LANE_HEIGHT / 2, _LANE_HEIGHT)
     bursts = of_kind("burst")
-    for turns, colour, label in ((bursts, _BURST, "burst, and its frames"), (of_kind("poll"), _POLL, "poll")):
+    for turns, colour, label in ((bursts, _BURST, "talking (frames in the burst)"), (of_kind("poll"), _POLL, "poll")):
         if turns:
             spans = [(turn.start_s, turn.end_s - turn.start_s) for turn in turns]
             axes.broken_barh(spans, lane, color=colour, linewidth=1, label=label, zorder=2)
-    axes.broken_barh([(0, end_s)], lane, color="0.9", label="listening", zorder=1)
+    axes.broken_barh(_transfers(events), lane, color="0.88", label="listening", zorder=1)
     _label(axes, [((burst.start_s + burst.end_s) / 2, sum(lane), burst.frames) for burst in bursts], end_s, "center")
     if acks := of_kind("ack"):
         times_s = [ack.start_s for ack in acks]
@@ -45,16 +47,29 @@ def _draw_lanes(axes: "Axes", events: Sequence[TraceEvent], end_s: float) -> Non
     if silences := of_kind("silence"):
         times_s = [silence.start_s for silence in silences]
         axes.plot(times_s, [_RECEIVER_Y] * len(silences), "x", color=_SILENCE, mew=2, label="no ACK in time")
-    axes.set_yticks([_RECEIVER_Y, _SENDER_Y], ["receiver", "sender"])
+    axes.set_yticks([_RECEIVER_Y, _SENDER_Y], ["answers", "sender"])
     axes.set_ylim(-0.4, 1.8)
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
 
 
+def _transfers(events: Sequence[TraceEvent]) -> list[tuple[float, float]]:
+    """The start and length of each transfer. Between two, the sender is idle."""
+    spans, start_s = [], None
+    for event in events:
+        start_s = event.start_s if start_s is None else start_s
+        if event.event == "done" or event is events[-1]:
+            spans.append((start_s, event.end_s - start_s))
+            start_s = None
+    return spans
+
+
 def _draw_missing(axes: "Axes", events: Sequence[TraceEvent], end_s: float) -> None:
     steps: list[tuple[float, float, int]] = []
-    for event in sorted(events, key=lambda event: event.start_s):
+    for event in events:
         if not steps or event.missing != steps[-1][2]:
+            if len(steps) > 1 and event.start_s - steps[-1][0] < _UNSEEN_SHARE * end_s < steps[-1][0] - steps[-2][0]:
+                steps.pop()
             steps.append((event.start_s, event.missing, event.missing))
     times_s = [*(step[0] for step in steps), end_s]
     counts = [*(step[2] for step in steps), steps[-1][2]]
