@@ -1,6 +1,6 @@
 """Time the planner and the commands built on it: python benchmarks/planner.py [--tables-only]
 
-Each table is timed beside a plain scan of the same equations. Each command is timed as a whole process.
+Each table is timed in CPU time, beside a plain scan of the same equations. Each command is timed as a whole process.
 """
 
 import argparse
@@ -39,12 +39,12 @@ def time_tables() -> None:
     for packets in (32, 256, 1024, 4096):
         for loss, field_bits in ((0.1, None), (0.5, None), (0.99, None), (0.3, 1)):
             uncached = partial(optimal_table.__wrapped__, packets, loss, WAIT_FRAMES, field_bits)
-            table_s = min(timeit.repeat(uncached, number=1, repeat=5))
+            table_s = min(timeit.repeat(uncached, number=1, repeat=5, timer=time.thread_time))
             target = f"{TABLE_TARGETS_S[packets] * 1e3:.0f} ms" if packets in TABLE_TARGETS_S else ""
             line = f"{packets:4} {loss:5} {'GF(2)' if field_bits else 'large':>6} {table_s * 1e3:7.1f} ms {target:>7}"
             if packets <= MAX_SCANNED_PACKETS and loss < 0.9:
                 scan = partial(plain_table, packets, loss, 1, WAIT_FRAMES, field_bits=field_bits)
-                line += f"  {timeit.timeit(scan, number=1) / table_s:.0f}x as long"
+                line += f"  {timeit.timeit(scan, number=1, timer=time.thread_time) / table_s:.0f}x as long"
             print(line.rstrip(), flush=True)
 
 

@@ -132,9 +132,10 @@ def _sweep(rows: Sequence[tuple[Link, dict[str, Any]]], output: Output) -> list[
     from tddnc.channel.simulation import simulate
 
     # One empty transfer finds an impossible row before the others have taken their time.
+    trial: dict[str, Any] = {"runs": 1, "size_bytes": 0}
     for link, choices in rows[1:]:
         with suppress(NoAnswerError):
-            simulate(link, **choices | {"runs": 1, "size_bytes": 0})
+            simulate(link, **choices | trial)
     results, hopeless = [], []
     with counting(output, sum(choices["runs"] for _, choices in rows), "transfers") as step:
         for link, choices in rows:

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import pytest
 
 from tddnc.errors import LocalError, UsageError
@@ -8,6 +11,13 @@ from tddnc.storage.tables import load_table, save_table
 def test_a_saved_table_loads(tmp_path, name):
     save_table(tmp_path / name, (2, 3, 5), (0.1, 0.2, 0.3))
     assert load_table(tmp_path / name) == (2, 3, 5)
+
+
+@pytest.mark.parametrize("language", ["json", "csv"])
+def test_the_documented_examples_load(tmp_path, language):
+    page = (Path(__file__).parents[2] / "docs" / "paper.md").read_text(encoding="utf-8")
+    (tmp_path / "table").write_text(re.search(f"```{language}\n(.*?)```", page, re.DOTALL)[1])
+    assert load_table(tmp_path / "table") == (3, 5, 7)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

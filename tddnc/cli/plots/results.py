@@ -120,7 +120,7 @@ def charts() -> list[Chart]:
             y="throughput_bps",
             logarithmic=True,
             curves=curves(arq, round_trips(replace(against_arq, rate_bps=1e7), 0.0025, 0.025, 0.25)),
-            remark="After a burst that is lost whole, a real sender's timer runs longer than a short round trip.",
+            remark="Real endpoints wait some milliseconds for lost frames, which shows on a short round trip.",
         ),
     ]
 
