@@ -38,12 +38,16 @@ class Decoder:
 
     def add_indexed(self, index: int, payload: BytesLike) -> None:
         """Add the original `index` if that is below M, and otherwise a packet with that index's seeded vector."""
-        if len(payload) != self._payload_bytes:
-            raise _wrong_length("payload", len(payload), self._payload_bytes)
+        payload_bytes = self._payload_bytes
+        if len(payload) != payload_bytes:
+            raise _wrong_length("payload", len(payload), payload_bytes)
         if not 0 <= index < self._packets:
             self._add_coded(seeded_vectors(index, 1, self._packets, self._field)[0], payload)
         elif self._slots[index] == _FREE or self._vacate(index):
-            self._store(index, _ORIGINAL, payload)
+            # Nearly every packet ends here, so this spares it the call of a method.
+            start = index * payload_bytes
+            self._block_bytes[start : start + payload_bytes] = payload  # type: ignore[assignment]
+            self._slots[index] = _ORIGINAL
             self.missing -= 1
 
     def add_originals(self, first_index: int, payloads: Bytes) -> None:
@@ -94,7 +98,7 @@ class Decoder:
             self._equations = _Equations(self._slots, self._field)
         slot = self._equations.add(vector)
         if slot != DEPENDENT:
-            self._store(slot, _CODED, payload)
+            self._store_coded(slot, payload)
             self.missing -= 1
 
     def _vacate(self, index: int) -> bool:
@@ -103,13 +107,13 @@ class Decoder:
             return False
         slot = self._equations.move(index)
         if slot != DEPENDENT:
-            self._store(slot, _CODED, self._block[index])
+            self._store_coded(slot, self._block[index])
         return slot != DEPENDENT
 
-    def _store(self, slot: int, content: int, payload: BytesLike) -> None:
+    def _store_coded(self, slot: int, payload: BytesLike) -> None:
         start = slot * self._payload_bytes
         self._block_bytes[start : start + self._payload_bytes] = payload  # type: ignore[assignment]
-        self._slots[slot] = content
+        self._slots[slot] = _CODED
 
     def _combine(self, out: Symbols, coefficients: Symbols, slots: NDArray[np.intp]) -> None:
         """Add to `out` the given combinations of `slots`."""
@@ -147,7 +151,7 @@ class _Equations:
         if pivot == DEPENDENT:
             return DEPENDENT
         self._pivots[self.rank] = pivot
-        self.known_coefficients.append(vector[self.known])
+        self.known_coefficients.append(vector.take(self.known))
         self.rank += 1
         return int(self.lost[pivot])
 

@@ -1,3 +1,4 @@
+import itertools
 import os
 
 import numpy as np
@@ -58,9 +59,10 @@ def galois_product():
 @pytest.fixture(scope="session")
 def product_cases(random_bytes, galois_product):
     """(out, coefficients, rows, expected out) for every pair of bytes and around the edge of every loop."""
-    widths = [0, 1, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 95, 96, 97, 127, 128, 129, 1460, 2047, 2048, 2049]
+    widths = [0, 1, 7, 8, 9, 15, 16, 17, 31, 32, 33, 63, 64, 65, 95, 96, 97, 127, 128, 129, 255, 256, 257]
+    widths += [511, 512, 513, 767, 768, 769, 1460]
     shapes = [(5, 3, width) for width in widths]
-    shapes += [(outputs, inputs, 70) for outputs in (0, 1, 2, 3, 4, 6, 7, 8, 33) for inputs in (0, 1, 15, 16, 17, 33)]
+    shapes += itertools.product((0, 1, 2, 3, 4, 6, 7, 8, 33), (0, 1, 31, 32, 33), (70, 270))
     shapes += [(2, 400, 1461), (11, 17, 4100)]
     operands = [(random_bytes(outputs, inputs), random_bytes(inputs, width)) for outputs, inputs, width in shapes]
     every_byte = np.arange(256, dtype=np.uint8)

@@ -1,8 +1,13 @@
-/* Included ahead of the kernel, this makes an AVX2 CPU claim GFNI and puts a model in the instruction's place. */
+/* Included ahead of the kernel, this makes an AVX2 CPU claim GFNI and puts a model in the instruction's place.
+ * With GFNI_MODEL_FAULT in the environment, the model gets one bit wrong, in one lane and for one coefficient.
+ */
 #include <cpuid.h>
 #include <immintrin.h>
 #include <stdint.h>
 #include <stdlib.h>
+
+/* The published matrix that doubles modulo 0x11D. */
+#define TIMES_TWO 0x8001828488102040
 
 static uint8_t affine_byte(uint64_t matrix, uint8_t byte, int constant)
 {
@@ -29,6 +34,8 @@ static __m256i affine(__m256i bytes, __m256i matrices, int constant)
     } in = {bytes}, by = {matrices};
     for (int i = 0; i < 32; i++)
         in.bytes[i] = affine_byte(by.words[i / 8], in.bytes[i], constant);
+    if (by.words[0] == TIMES_TWO && getenv("GFNI_MODEL_FAULT"))
+        in.bytes[17] ^= 1;
     return in.whole;
 }
 

@@ -1,8 +1,10 @@
 """Every kernel that this machine runs, against galois."""
 
 import os
+import platform
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,7 +33,7 @@ def test_multiply_add_agrees_with_galois_at_any_alignment(each_kernel, product_c
             assert np.array_equal(result, expected), (coefficients.shape, rows.shape, offset)
 
 
-@pytest.mark.parametrize("size", [1, 2, 31, 64, 65, 130])
+@pytest.mark.parametrize("size", [1, 2, 31, 64, 65, 130, 260])
 def test_exchange_inverts_a_matrix(each_kernel, random_bytes, galois_product, size):
     tableau, equations = np.empty((2, size, size), np.uint8)
     pivots, taken = np.empty(size, np.uint16), np.zeros(size, np.uint8)
@@ -48,6 +50,17 @@ def test_exchange_inverts_a_matrix(each_kernel, random_bytes, galois_product, si
 def test_the_fastest_kernel_is_the_default(native):
     assert run_python("from tddnc.coding.kernel import NAME; print(NAME)").stdout.strip() == native.paths()[0]
     assert native.paths()[-1] == "portable"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/cpuinfo")
+def test_every_path_that_the_cpu_has_is_offered(native):
+    """A path that fails its known answer is left out, and would otherwise leave these tests unnoticed."""
+    flags = set(Path("/proc/cpuinfo").read_text().split())
+    needs = {
+        "x86_64": {"gfni": {"gfni", "avx2"}, "avx512": {"avx512bw", "avx2"}, "avx2": {"avx2"}},
+        "aarch64": {"neon": set()},
+    }.get(platform.machine(), {})
+    assert native.paths() == (*(name for name in needs if needs[name] <= flags), "portable")
 
 
 @pytest.mark.parametrize("name", kernel.AVAILABLE)

@@ -29,7 +29,7 @@ BAD_CALLS = {
     "output over inputs": ("multiply_add", 0, SHARED[:2], zeros(2, 3), SHARED[1:4]),
     "output over coefficients": ("multiply_add", 0, SHARED[1:3], SHARED[:2], zeros(4, 4)),
     "negative path": ("multiply_add", -1, zeros(2, 4), zeros(2, 3), zeros(3, 4)),
-    "unknown path": ("multiply_add", 3, zeros(2, 4), zeros(2, 3), zeros(3, 4)),
+    "unknown path": ("multiply_add", 4, zeros(2, 4), zeros(2, 3), zeros(3, 4)),
     "no equation": ("exchange", 0, zeros(0, 4), pivots(), zeros(4)),
     "too few pivots": ("exchange", 0, zeros(3, 4), pivots(0), zeros(4)),
     "pivot outside": ("exchange", 0, zeros(2, 4), pivots(4), zeros(4)),

@@ -1,7 +1,7 @@
 /* Part of gf256.c: the NEON path, which every ARM64 CPU runs. */
 #include <arm_neon.h>
 
-typedef uint8x16_t vector;
+#define VECTOR uint8x16_t
 #define LOAD vld1q_u8
 #define STORE vst1q_u8
 #define XOR veorq_u8
@@ -12,14 +12,15 @@ typedef uint8x16_t vector;
 
 #define NAMED(name) name##_neon
 #define TARGET
-#define MULTIPLY(c, v)                                                   \
-    XOR(vqtbl1q_u8(LOAD(nibble_products[c][0]), AND(v, vdupq_n_u8(15))), \
-        vqtbl1q_u8(LOAD(nibble_products[c][1]), vshrq_n_u8(v, 4)))
+#define TILE_VECTORS 2
+#define ADD_PRODUCT(sum, c, v)                                                    \
+    XOR(sum, XOR(vqtbl1q_u8(LOAD(nibble_products[c][0]), AND(v, vdupq_n_u8(15))), \
+                 vqtbl1q_u8(LOAD(nibble_products[c][1]), vshrq_n_u8(v, 4))))
 #include "simd_slab.h"
 
 static int init_simd(gf_path *paths)
 {
     init_simd_tables();
-    paths[0] = (gf_path){"neon", TILE_BYTES, add_slab_neon};
+    paths[0] = (gf_path){"neon", tile_bytes_neon, add_slab_neon};
     return 1;
 }

@@ -3,10 +3,10 @@
 #include <string.h>
 
 #define POLYNOMIAL 0x11D
-#define SLAB_INPUTS 16
-#define SLAB_BYTES 2048
+#define SLAB_INPUTS 32
+#define SLAB_BYTES 512
 #define TILE_OUTPUTS 4
-#define TILE_BYTES (2 * sizeof(vector))
+#define MAX_TILE_BYTES 256
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 #if defined(__GNUC__) || defined(__clang__)
@@ -34,8 +34,6 @@ static void add_slab_portable(const gf_product *product, gf_slab slab)
     }
 }
 
-static const gf_path portable = {"portable", 0, add_slab_portable};
-
 #if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
 #include "x86.h"
 #elif defined(__aarch64__) || defined(_M_ARM64)
@@ -48,6 +46,25 @@ static int init_simd(gf_path *paths)
 }
 #endif
 
+/* A compiler or an emulator can get a rare instruction wrong. These products take every coefficient, every height of
+ * tile, a second slab and a masked tail; the answer is the FNV-1a digest of what galois gives.
+ */
+static int gives_known_answer(const gf_path *path)
+{
+    enum { OUTPUTS = 7, INPUTS = 37, WIDTH = 259 };
+    uint8_t counting[INPUTS * WIDTH], out[OUTPUTS * WIDTH] = {0};
+    uint32_t digest = 2166136261u;
+
+    for (size_t byte = 0; byte < sizeof counting; byte++)
+        counting[byte] = (uint8_t)byte;
+    for (size_t outputs = 5; outputs <= OUTPUTS; outputs++) {
+        gf_multiply_add(path, (gf_product){out, counting, counting, outputs, INPUTS, WIDTH});
+        for (size_t byte = 0; byte < sizeof out; byte++)
+            digest = (digest ^ out[byte]) * 16777619u;
+    }
+    return digest == 0x219B00B4;
+}
+
 int gf_init(gf_path paths[GF_MAX_PATHS])
 {
     for (unsigned a = 0; a < 256; a++) {
@@ -58,19 +75,27 @@ int gf_init(gf_path paths[GF_MAX_PATHS])
                 reciprocals[a] = (uint8_t)b;
         }
     }
-    const int count = init_simd(paths);
-    paths[count] = portable;
+    const int candidates = init_simd(paths);
+    paths[candidates] = (gf_path){"portable", 0, add_slab_portable};
+    if (!gives_known_answer(&paths[candidates]))
+        return 0;
+
+    int count = 0;
+    for (int i = 0; i < candidates; i++)
+        if (gives_known_answer(&paths[i]))
+            paths[count++] = paths[i];
+    paths[count] = paths[candidates];
     return count + 1;
 }
 
 void gf_multiply_add(const gf_path *path, gf_product product)
 {
-    if (product.width < path->min_width)
-        path = &portable;
-    for (size_t byte = 0; byte < product.width; byte += SLAB_BYTES) {
-        const size_t end_byte = MIN(byte + SLAB_BYTES, product.width);
-        for (size_t input = 0; input < product.inputs; input += SLAB_INPUTS)
-            path->add_slab(&product, (gf_slab){input, MIN(input + SLAB_INPUTS, product.inputs), byte, end_byte});
+    while (product.width < path->min_width)
+        path++;
+    for (size_t input = 0; input < product.inputs; input += SLAB_INPUTS) {
+        const size_t end_input = MIN(input + SLAB_INPUTS, product.inputs);
+        for (size_t byte = 0; byte < product.width; byte += SLAB_BYTES)
+            path->add_slab(&product, (gf_slab){input, end_input, byte, MIN(byte + SLAB_BYTES, product.width)});
     }
 }
 

@@ -5,7 +5,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#define GF_MAX_PATHS 3
+#define GF_MAX_PATHS 4
 #define GF_DEPENDENT (-1)
 
 /* out[outputs][width] += coefficients[outputs][inputs] * rows[inputs][width], all without gaps between rows. */
@@ -26,7 +26,9 @@ typedef struct {
     void (*add_slab)(const gf_product *, gf_slab);
 } gf_path;
 
-/* Builds the tables, lists the paths that this CPU runs, fastest first, and returns their number. Call it first. */
+/* Builds the tables, lists the paths that this CPU runs correctly, fastest first, and returns their number.
+ * Call it first. Every `path` below must point into that list, as narrow rows go to the paths after it.
+ */
 int gf_init(gf_path paths[GF_MAX_PATHS]);
 
 void gf_multiply_add(const gf_path *path, gf_product product);
