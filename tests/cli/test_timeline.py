@@ -54,6 +54,11 @@ def test_a_count_that_is_corrected_at_once_is_not_drawn():
     assert [text.get_text() for text in draw_timeline(events, "").axes[1].texts] == ["10", "5"]
 
 
+def test_crowded_counts_make_way_for_the_last():
+    events = [EVENTS[0], TraceEvent("ack", 99, 99, 1, 1, 4), TraceEvent("ack", 100, 100, 2, 1, 0)]
+    assert [text.get_text() for text in draw_timeline(events, "").axes[1].texts] == ["10", "0"]
+
+
 def test_the_trace_of_a_real_transfer_is_drawn(capsys, processes, tmp_path):
     source = random_file(tmp_path / "data.bin", 20_000)
     report = processes.send(source, processes.receiver().address, "--trace", "real.trace")

@@ -83,10 +83,11 @@ def _draw_missing(axes: "Axes", events: Sequence[TraceEvent], end_s: float) -> N
 
 
 def _label(axes: "Axes", marks: Sequence[tuple[float, float, int]], end_s: float, align: str) -> None:
-    """Write each (time, height, number) that has room beside the one before."""
+    """Write each (time, height, number) that has room beside the one before. The last is always written."""
     free_from_s = -end_s
     offset_points = (3 if align == "left" else 0, 3)
-    for time_s, height, number in marks:
-        if time_s >= free_from_s:
+    for index, (time_s, height, number) in enumerate(marks, 1):
+        until_s = time_s + _LABEL_SHARE * end_s * max(1, len(str(number)) / 3)
+        if index == len(marks) or (free_from_s <= time_s and until_s <= marks[-1][0]):
             axes.annotate(str(number), (time_s, height), offset_points, textcoords="offset points", ha=align, size=9)
-            free_from_s = time_s + _LABEL_SHARE * end_s * max(1, len(str(number)) / 3)
+            free_from_s = until_s
