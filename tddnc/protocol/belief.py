@@ -4,7 +4,7 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from tddnc.link import IPV4_UDP_BYTES, Link
+from tddnc.link import DEFAULT_MTU_BYTES, IPV4_UDP_BYTES, Link
 from tddnc.protocol.estimates import MAX_LOSS, LossEstimate, RateEstimate, TurnaroundEstimate
 from tddnc.protocol.frames import ACK_BYTES, Ack
 from tddnc.protocol.trains import best_train
@@ -116,7 +116,10 @@ class Belief:
 
     def wait_frames(self, frame_bytes: float) -> float:
         """The paper's T_w / T_p."""
-        return self.turn_s / self.air_s(frame_bytes) if self.rate.rate_bps else _UNTOLD_WAIT_FRAMES
+        if self.rate.rate_bps:
+            return self.turn_s / self.air_s(frame_bytes)
+        # A small MTU hints at a slow modem, where frames are dear.
+        return _UNTOLD_WAIT_FRAMES * min(1.0, max(0.2, (self.told.mtu_bytes or math.inf) / DEFAULT_MTU_BYTES))
 
     def train(self, frame_bytes: int, *, back: bool, price: float = 1.0) -> tuple[int, float]:
         """The best number of copies of a small frame, and their cost. It leans to gloom, since copies are cheap."""

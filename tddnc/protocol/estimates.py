@@ -153,7 +153,7 @@ class TurnaroundEstimate:
         safe_s, short_s = self.safe_guard_s(rtt_s), turnaround_guard_s(self._too_short_s, rtt_s)
         if safe_s <= max(train_s / 2, 0.002):
             self._trying_s = 0.0  # the later copies get through
-        elif safe_s <= 2.2 * short_s:
+        elif safe_s <= 3.5 * short_s:
             self._trying_s = enough_s + 0.001
         else:
             self._trying_s = rtt_s + math.sqrt(safe_s * max(short_s, safe_s / 16))

@@ -142,7 +142,7 @@ class Outbox:
         self._buffered_bytes = sum(map(len, self._buffer))
         self._unread_bytes: int | None = None
         self._unfilled: deque[Block] = deque()
-        self._first = self.base
+        self._first, self._last_payload_bytes = self.base, 0
         self.marked = False
         self.working = False
         self._start(lambda: source.start(offer), self._started)
@@ -176,7 +176,7 @@ class Outbox:
         return self.confirmed_bytes + sum(b.cut.data_bytes * (1 - b.missing / b.cut.packets) for b in self.blocks)
 
     def missing_packets(self, usual_payload_bytes: int) -> int:
-        payload_bytes = self.blocks[-1].cut.payload_bytes if self.blocks else usual_payload_bytes
+        payload_bytes = self._last_payload_bytes or usual_payload_bytes
         return sum(block.missing for block in self.blocks) + math.ceil(self.uncut_bytes / payload_bytes)
 
     def report(self, missing: Sequence[int]) -> None:
@@ -202,7 +202,7 @@ class Outbox:
         self.marked = self.marked or marked
         block = Block(self._position.next_block, cut, parts, marked)
         self._position.next_block += 1
-        self.all_cut = cut.last
+        self.all_cut, self._last_payload_bytes = cut.last, cut.payload_bytes
         self.blocks.append(block)
         self.held_bytes += block.size_bytes
         self._unfilled.append(block)

@@ -71,13 +71,14 @@ class Patience:
         silent_s = self.silent_for_s(now_s) + self.answer_wait_s(0, 0)
         return max(1.5 * safe_s, min(0.4 * silent_s, 0.55 * math.sqrt(max(silent_s, 0)), _MAX_SEARCHED_GUARD_S))
 
-    def listen(self, now_s: float, overdue_s: float, cycle_s: float, jittered: bool) -> float:
+    def listen(self, now_s: float, overdue_s: float, cycle_s: float, polled: bool) -> float:
         """An answer is due by `overdue_s`. Returns when to ask again."""
         self._overdue_from_s = min(self._overdue_from_s, overdue_s)
+        if not (polled or self.unreachable):
+            return overdue_s
         pause_s = self.pause_s(self.silent_for_s(now_s))
         # Two senders that collided must not do so again in step.
-        jitter_s = self._rng.random() * _JITTER * (cycle_s + pause_s) if jittered or self.silences else 0.0
-        return overdue_s + pause_s + jitter_s
+        return overdue_s + pause_s + self._rng.random() * _JITTER * (cycle_s + pause_s)
 
     def inquire(self, now_s: float) -> float:
         """The receiver answers but is busy. Returns when to ask again."""
@@ -86,7 +87,7 @@ class Patience:
 
     def refused(self, now_s: float) -> float:
         """The network itself has answered, so there is no round trip to sit out. Returns when to try again."""
-        return self.listen(now_s, now_s + _SLACK_S, 0.0, jittered=False)
+        return self.listen(now_s, now_s + _SLACK_S, 0.0, polled=False)
 
     def overlook(self, stopped_s: float) -> None:
         """Time in which this end could not ask is not held against the other."""

@@ -205,7 +205,7 @@ class Talker:
         wait_s = turn.guard_s + self.patience.answer_wait_s(turn.request.copies, self._answer_bytes)
         # A pace above the known rate may leave a queue to drain. An unheard answer still deafens the receiver.
         drain_s = (turn.end_s - turn.start_s) * self.belief.rate.gain + self.belief.talk_guard_s
-        self.listen_s = self.patience.listen(now_s, turn.end_s + drain_s + wait_s, wait_s, jittered=turn.is_poll)
+        self.listen_s = self.patience.listen(now_s, turn.end_s + drain_s + wait_s, wait_s, polled=turn.is_poll)
         self._on_turn(turn)
 
     def _sealed(self, frame: bytes) -> bytes:
