@@ -13,9 +13,7 @@ from tddnc.cli.output import Output
 from tddnc.cli.units import RATE, SHARE, SIZE, TIME, format_number, format_rate, format_share, format_time
 from tddnc.errors import UsageError
 from tddnc.link import Link
-from tddnc.net.addresses import DEFAULT_PORT
-
-MAX_PORT = 65535
+from tddnc.net.addresses import DEFAULT_PORT, MAX_PORT
 
 Callback = Callable[..., Any]
 

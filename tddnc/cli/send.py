@@ -10,7 +10,6 @@ import click
 
 from tddnc.cli import running
 from tddnc.cli.options import (
-    MAX_PORT,
     field_option,
     format_link,
     key_option,
@@ -24,7 +23,7 @@ from tddnc.cli.progress import ProgressDisplay, Status
 from tddnc.cli.units import SIZE, TIME, format_rate, format_size, format_time
 from tddnc.errors import UsageError
 from tddnc.link import Link
-from tddnc.net.addresses import DEFAULT_PORT
+from tddnc.net.addresses import DEFAULT_PORT, MAX_PORT
 from tddnc.net.sending import Progress, Report, Sender, connect
 from tddnc.protocol.scheme import SchemeName
 from tddnc.storage.tables import load_table

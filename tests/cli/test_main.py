@@ -21,6 +21,13 @@ def test_help_lists_every_command_and_loads_none(processes):
     assert not imported(process) & {"numpy", "rich", "asyncio", "tddnc.cli.options"}
 
 
+@pytest.mark.parametrize("arguments", [["keygen"], ["plan", "--help"]])
+def test_a_light_command_loads_nothing_heavy(arguments, processes):
+    modules = imported(processes.run(*arguments, env={"PYTHONPROFILEIMPORTTIME": "1"}))
+    assert "tddnc.cli.options" in modules
+    assert not modules & {"numpy", "rich", "asyncio"}
+
+
 def test_version_names_the_kernel_and_the_loop(capsys, monkeypatch):
     monkeypatch.setenv("TDDNC_LOOP", "asyncio")
     assert main.run(["--version"]) == 0
