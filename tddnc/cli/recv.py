@@ -2,19 +2,18 @@
 
 import asyncio
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 import click
 
 from tddnc.cli import running
-from tddnc.cli.options import MAX_PORT, field_option, format_address, key_option, output_options
+from tddnc.cli.options import field_option, format_address, key_option, output_options
 from tddnc.cli.output import Output
 from tddnc.cli.progress import ProgressDisplay, Status
 from tddnc.cli.units import SIZE, format_size
 from tddnc.errors import LocalError, UsageError
-from tddnc.net.addresses import DEFAULT_PORT
+from tddnc.net.addresses import DEFAULT_PORT, MAX_PORT
 from tddnc.net.listening import Receiver, Transfer, serve
 from tddnc.protocol.streams import Reason
 from tddnc.storage.store import Store
@@ -87,34 +86,48 @@ def command(
         single=not keep,
     )
     station = _Station(store, pipe, output, keep=keep)
-    with suppress(running.Terminated):
+    try:
         running.run(station.run(bind and bind.strip("[]"), port, key=key, field_bits=field_bits))
+    except running.Terminated:
+        # Status 0 would tell whoever reads the pipe that it has the whole transfer.
+        if pipe and not pipe.closed and station.fault is None:
+            raise
+    # Raised only now, so that the refusal has been repeated to the sender.
+    if station.fault is not None:
+        raise LocalError(station.fault)
 
 
 class _Station:
     """One run of `recv`: reports what happens, and decides when to stop."""
 
     def __init__(self, store: Store, pipe: BinaryIO | None, output: Output, *, keep: bool) -> None:
+        self.fault: str | None = None
         self._store = store
         self._pipe = pipe
         self._output = output
         self._keep = keep
         self._display = ProgressDisplay(output)
         self._over = asyncio.Event()
-        self._fault: str | None = None
 
     async def run(self, host: str | None, port: int, *, key: str | None, field_bits: int) -> None:
         server = serve(self._store, host, port, key=key, field_bits=field_bits, on_failure=self._failed)
+        receiver = None
         with self._display:
-            async with server as receiver:
-                place = f"port {receiver.port}" if host is None else format_address(host, receiver.port)
-                self._tell(f"Listening on {place}.", event="listening", port=receiver.port)
-                await self._serve(receiver)
+            try:
+                async with server as receiver:
+                    place = f"port {receiver.port}" if host is None else format_address(host, receiver.port)
+                    self._tell(f"Listening on {place}.", event="listening", port=receiver.port)
+                    await self._serve(receiver)
+            finally:
+                if receiver is not None:
+                    await self._wind_up(receiver)
+
+    async def _wind_up(self, receiver: Receiver) -> None:
+        """Closing finishes the work in hand, so a transfer may have been saved after the signal."""
+        await self._take(receiver)
         if receiver.malformed_datagrams:
-            self._output.note(f"Malformed datagrams dropped: {receiver.malformed_datagrams}.")
-        # Raised only now: leaving the block in good order has repeated the refusal to the sender.
-        if self._fault is not None:
-            raise LocalError(self._fault)
+            with self._display.cleared():
+                self._output.note(f"Malformed datagrams dropped: {receiver.malformed_datagrams}.")
 
     async def _serve(self, receiver: Receiver) -> None:
         taking = asyncio.create_task(self._take(receiver))
@@ -158,7 +171,7 @@ class _Station:
     def _failed(self, address: tuple[str, int], reason: Reason | None, text: str) -> None:
         peer = format_address(*address)
         if not self._keep and (reason in (Reason.DISK_FULL, Reason.CANNOT_WRITE) or self._store.stream_broken):
-            self._fault = self._fault or f"the transfer from {peer} failed: {printable(text)}"
+            self.fault = self.fault or f"the transfer from {peer} failed: {printable(text)}"
             self._over.set()
         else:
             verb, code = ("Lost", "abandoned") if reason is None else ("Refused", reason.name.lower())

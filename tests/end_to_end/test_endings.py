@@ -136,9 +136,34 @@ def test_an_interrupt_does_not_wait_for_a_silent_pipe(processes):
 
 
 @posix_only
-def test_sigterm_does_not_wait_for_a_reader_that_stalls(processes, tmp_path):
+def test_sigterm_neither_waits_for_a_stalled_reader_nor_tells_it_that_all_is_well(processes, tmp_path):
     receiver = processes.receiver(out="-", stdout=subprocess.PIPE)
     processes.start("send", random_file(tmp_path / "data.bin", 5_000_000), receiver.address)
     assert receiver.popen.stdout.read(1)
     receiver.popen.terminate()
-    receiver.wait(0, timeout_s=20)
+    receiver.wait(130, timeout_s=20)
+
+
+_TERMINATED_WHILE_SAVING = """
+import os, signal, time
+from tddnc.cli.main import main
+from tddnc.storage import targets
+
+def publish(*arguments, publish=targets.publish, **options):
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(0.3)
+    return publish(*arguments, **options)
+
+targets.publish = publish
+main()
+"""
+
+
+@posix_only
+def test_a_file_that_is_saved_after_sigterm_is_reported(processes, tmp_path):
+    flags = "--keep", "--allow-anyone", "--json", "--bind", "127.0.0.1", "--port", 0, "--out", "out"
+    receiver = processes.python("-c", _TERMINATED_WHILE_SAVING, "recv", *flags)
+    port = receiver.wait_for("listening")["port"]
+    processes.start("send", source := random_file(tmp_path / "data.bin", 1000), "127.0.0.1", "--port", port)
+    (event,) = receiver.wait().events("received")
+    assert same_bytes(source, tmp_path / event["path"])
