@@ -1,6 +1,5 @@
 """What is known of a link."""
 
-import math
 from dataclasses import dataclass
 
 from tddnc.errors import UsageError
@@ -35,7 +34,7 @@ class Link:
         _check("the round trip", self.rtt_s, 0, 1e9, "0 s or more")
         _check("the loss", self.loss, 0, 1, "at least 0 and below 1 (100%)")
         _check("the ACK loss", self.ack_loss, 0, 1, "at least 0 and below 1 (100%)")
-        _check("the mean run of losses", self.loss_burst, 1, math.inf, "1 frame or more")
+        _check("the mean run of losses", self.loss_burst, 1, 1e9, "1 frame or more, and below a billion")
         _check("the turnaround", self.turnaround_s, 0, 1e9, "0 s or more")
         _check("the MTU", self.mtu_bytes, least_mtu, MAX_MTU_BYTES + 1, f"from {least_mtu} to {MAX_MTU_BYTES} bytes")
         if self.mtu_bytes is not None and not isinstance(self.mtu_bytes, int):

@@ -79,7 +79,7 @@ def command(file: Path | None, link: Link, seed: int, output: Output) -> None:
         if file is None:
             file = Path(folder, "random.bin")
             file.write_bytes(random.Random(seed).randbytes(size_bytes))
-        report, counts = running.run(_cross(file, Path(folder, "received"), link, seed, output))
+        report, counts = running.run(_cross(file.absolute(), Path(folder, "received"), link, seed, output))
 
     times = _Times(
         measured_s=report.seconds, predicted_s=predicted_s, limit_s=least_s, window_s=_window_s(link, size_bytes, seed)

@@ -21,13 +21,12 @@ from tddnc.net.udp import route_mtu_bytes
 from tddnc.protocol import sender as core
 from tddnc.protocol.scheme import SchemeName, Settings
 from tddnc.storage.keys import key_bytes
-from tddnc.storage.sources import MessageSource, PathSource, PipeSource
+from tddnc.storage.sources import MessageSource, PathSource, PipeSource, StreamSource
 
 _PROGRESS_INTERVAL_S = 0.1
 _MAX_ADDRESSES = 4
 
 _Path = str | os.PathLike[str]
-_Source = MessageSource | PathSource | PipeSource
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +78,7 @@ class Sender:
         """Send a message, and return once the receiver has it."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise UsageError(f"a message must be bytes, not {type(data).__name__}; encode it first")
-        return await self._send(MessageSource(bytes(data)), progress)
+        return await self._send(MessageSource(data), progress)
 
     async def send_file(self, path: _Path, *more_paths: _Path, progress: _OnProgress = None) -> Report:
         """Send files and folders as one transfer, and return once they are verified and on the receiver's disk."""
@@ -89,7 +88,7 @@ class Sender:
         """Send a pipe or any binary file up to its end. It arrives as a file called `name`."""
         return await self._send(PipeSource(file, name), progress)
 
-    async def _send(self, source: _Source, progress: _OnProgress) -> Report:
+    async def _send(self, source: StreamSource, progress: _OnProgress) -> Report:
         async with self._turn:
             self._check_open()
             confirmed = False
@@ -103,11 +102,8 @@ class Sender:
             finally:
                 await self._tidy(source, confirmed)
             assert transfer.start_s is not None and transfer.end_s is not None
-            seconds, size_bytes, link = (
-                transfer.end_s - transfer.start_s,
-                source.content_bytes or 0,
-                self._endpoint.link,
-            )
+            seconds = transfer.end_s - transfer.start_s
+            size_bytes, link = source.content_bytes or 0, self._endpoint.link
             if progress is not None:
                 progress(
                     Progress(done_bytes=size_bytes, total_bytes=size_bytes, talking=False, answered=True, link=link)
@@ -127,10 +123,14 @@ class Sender:
         if self._closed:
             raise UsageError("the connection is closed; send inside the `async with tddnc.connect(...)` block")
 
-    async def _run(self, source: _Source, progress: _OnProgress) -> core.Transfer:
-        if progress is None:
+    async def _run(self, source: StreamSource, progress: _OnProgress) -> core.Transfer:
+        async def run() -> core.Transfer:
+            self._check_open()  # as a task of its own, this may start after the connection has closed
             return await self._outbound.run(source)
-        running = asyncio.ensure_future(self._outbound.run(source))
+
+        if progress is None:
+            return await run()
+        running = asyncio.create_task(run())
         done_bytes = 0
         try:
             while not (await asyncio.wait([running], timeout=_PROGRESS_INTERVAL_S))[0]:
@@ -140,7 +140,7 @@ class Sender:
             if running.cancel():
                 await asyncio.wait([running])
 
-    def _report_progress(self, source: _Source, progress: Callable[[Progress], object], before_bytes: int) -> int:
+    def _report_progress(self, source: StreamSource, progress: Callable[[Progress], object], before_bytes: int) -> int:
         endpoint = self._endpoint
         if not endpoint.started:
             return before_bytes
@@ -164,7 +164,7 @@ class Sender:
         )
         return shown_bytes
 
-    async def _tidy(self, source: _Source, confirmed: bool) -> None:
+    async def _tidy(self, source: StreamSource, confirmed: bool) -> None:
         def tidy() -> None:
             source.close(confirmed)
             if self._trace is not None:
@@ -196,6 +196,8 @@ async def connect(
     `table` its N_1..N_M. `trace` names a file for `tddnc timeline`.
     """
     check_port(port, 1)
+    if not isinstance(link, Link | None):
+        raise UsageError(f"the link must be a tddnc.Link, not {type(link).__name__}")
     settings = Settings(
         scheme=scheme,
         block_packets=block_packets,

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from tddnc.errors import LocalError
+from tddnc.errors import LocalError, UsageError
 from tddnc.protocol.streams import Reason, Refusal
 from tddnc.storage.names import shown_name
 from tddnc.storage.parser import BodyParser, PartParser
@@ -56,6 +56,8 @@ class Store:
         save_messages: bool = False,
         single: bool = False,
     ) -> None:
+        if max_size_bytes is not None and not (isinstance(max_size_bytes, int | float) and max_size_bytes >= 0):
+            raise UsageError(f"the size limit must be a number of bytes, 0 or more, not {max_size_bytes!r}")
         self._directory = None if directory is None else Directory(_prepare(directory), overwrite)
         self._output = None if stream is None else Output(stream)
         self._memory = MemoryBudget()

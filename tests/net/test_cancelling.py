@@ -127,6 +127,20 @@ def test_leaving_the_block_ends_a_send_in_another_task(on_each_loop, leaving_not
                         await send
 
 
+@pytest.mark.parametrize("steps", range(4))
+def test_leaving_the_block_ends_a_send_that_has_hardly_begun(steps, on_each_loop, leaving_nothing):
+    @on_each_loop
+    async def _():
+        async with leaving_nothing():
+            with bound() as silent:
+                async with tddnc.connect(*silent.getsockname()) as sender:
+                    send = asyncio.create_task(sender.send(b"hello", progress=lambda progress: None))
+                    for _ in range(steps):
+                        await asyncio.sleep(0)
+                with pytest.raises(tddnc.UsageError, match="closed"):
+                    await send
+
+
 def test_the_connection_works_after_a_cancelled_send(on_each_loop, make_file, out):
     @on_each_loop
     async def _():

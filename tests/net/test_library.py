@@ -171,6 +171,7 @@ def test_errors_name_their_cause(on_each_loop):
             await sender.send(b"hello")
         for options, cause in [
             ({"port": 0}, "port"),
+            ({"link": {"rate_bps": 9600}}, "Link"),
             ({"scheme": "fast"}, "scheme"),
             ({"key": "secret"}, "keygen"),
             ({"payload_bytes": 2000}, "MTU"),
@@ -178,6 +179,12 @@ def test_errors_name_their_cause(on_each_loop):
             with pytest.raises(tddnc.UsageError, match=cause):
                 async with tddnc.connect(HOST, **{"port": port, **options}):
                     pass
+        for max_size_bytes in (-1, "5GB"):
+            with pytest.raises(tddnc.UsageError, match="size limit"):
+                async with tddnc.listen(HOST, 0, max_size_bytes=max_size_bytes):
+                    pass
+        with pytest.raises(tddnc.UsageError, match="run of losses"):
+            tddnc.Link(loss_burst=1e300)
 
 
 def test_malformed_datagrams_are_counted_and_dropped(on_each_loop):
