@@ -41,7 +41,7 @@ Examples:
     help="Count linearly dependent packets.  [default: for G under 8, without --header-bits]",
 )
 @click.option("--optimize", type=click.Choice(["block", "payload", "both"]), help="Search for the best throughput.")
-@click.option("--window", type=int, metavar="W", help="Window of the rival schemes.  [default: M]")
+@click.option("--window", "window_packets", type=int, metavar="W", help="Window of the rival schemes.  [default: M]")
 @click.option("--transmit-power", "transmit_w", type=float, metavar="WATTS", help="What the sender draws to talk.")
 @click.option("--listen-power", "listen_w", type=float, metavar="WATTS", help="What the sender draws to listen.")
 @click.option("--size", "size_bytes", type=SIZE, help="Also estimate a transfer of this size: 10MB.")
@@ -129,7 +129,7 @@ def _rivals(result: "Plan") -> str:
     throughputs_bps = {
         "this table": result.throughput_bps,
         "full duplex": block_bits / result.full_duplex_s,
-        f"fixed window of {result.window}": block_bits / result.window_s,
+        f"fixed window of {result.window_packets}": block_bits / result.window_s,
         "Selective Repeat": result.selective_repeat_bps,
         "Go-back-N": result.go_back_n_bps,
     }

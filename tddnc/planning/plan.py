@@ -14,7 +14,7 @@ from tddnc.planning.chain import MAX_LOSS
 from tddnc.planning.model import Model
 from tddnc.planning.optimize import optimized
 from tddnc.planning.percentiles import MAX_ROUNDS, percentiles_s, sample_times_s
-from tddnc.planning.tables import MAX_BLOCK_PACKETS, MAX_BURST_FRAMES
+from tddnc.planning.tables import MAX_BLOCK_PACKETS, MAX_TABLE_FRAMES
 
 DEFAULT_BLOCK_PACKETS = 32
 WIRE_HEADER_BITS = 8 * (IPV4_UDP_BYTES + 10)
@@ -51,7 +51,7 @@ class Plan:
     mean_throughput_bps: float | None  # E[n / T], for M = 1
 
     full_duplex_s: float
-    window: int  # of the three schemes below
+    window_packets: int  # of the three schemes below
     window_s: float
     selective_repeat_bps: float
     go_back_n_bps: float
@@ -69,7 +69,7 @@ def plan(
     count_dependent: bool | None = None,
     optimize: Literal["block", "payload", "both"] | None = None,
     table: Sequence[int] | None = None,
-    window: int | None = None,
+    window_packets: int | None = None,
     transmit_w: float | None = None,
     listen_w: float | None = None,
 ) -> Plan:
@@ -79,11 +79,11 @@ def plan(
     a frame is exactly the paper's h + n + g*M bits. `count_dependent` says whether packets can be linearly dependent:
     by default they can in tddnc's own frames over fields of under 8 bits. `bit_error_rate` takes the place of the
     link's loss. `optimize` chooses the block size, the payload or both. `table` is an N_1..N_M to follow instead of the
-    best one. `window` is that of the rival schemes, by default M. The powers, in watts, are the sender's.
+    best one. `window_packets` is the rival schemes' window, by default M. The powers, in watts, are the sender's.
     """
     _check_choices(optimize, block_packets, payload_bits, table)
     if table is not None:
-        table = tuple(_whole(f"N_{state}", frames, 1, MAX_BURST_FRAMES) for state, frames in enumerate(table, 1))
+        table = tuple(_whole(f"N_{state}", frames, 1, MAX_TABLE_FRAMES) for state, frames in enumerate(table, 1))
         block_packets = len(table)
     model = describe(
         link,
@@ -106,7 +106,7 @@ def plan(
         )
     if model.loss > MAX_LOSS:
         raise UsageError(f"hardly any frame of {model.frame_bits} bits gets across; give a lower loss or a shorter one")
-    window = model.packets if window is None else _whole("the window", window, 1, MAX_BURST_FRAMES)
+    window = model.packets if window_packets is None else _whole("the window", window_packets, 1, MAX_TABLE_FRAMES)
     for name, power_w in (("transmit", transmit_w), ("listen", listen_w)):
         if power_w is not None and not 0 <= power_w < 1e12:
             raise UsageError(f"the {name} power must be 0 W or more, not {power_w!r}")
@@ -199,7 +199,7 @@ def _analyse(
         lambert_n1=formulas.lambert_burst(model.loss, model.wait_s / model.frame_s),
         mean_throughput_bps=formulas.mean_throughput_bps(model, bursts[0]) if model.packets == 1 else None,
         full_duplex_s=formulas.full_duplex_s(model),
-        window=window,
+        window_packets=window,
         window_s=formulas.expected_time_s(model, formulas.window_table(model.packets, window)),
         selective_repeat_bps=formulas.selective_repeat_bps(model, window),
         go_back_n_bps=formulas.go_back_n_bps(model, window),

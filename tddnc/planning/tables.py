@@ -7,7 +7,7 @@ from tddnc.errors import UsageError
 from tddnc.planning.chain import MAX_LOSS, Chain
 
 MAX_BLOCK_PACKETS = 4096
-MAX_BURST_FRAMES = 10**9  # in a table that comes from outside
+MAX_TABLE_FRAMES = 10**9  # the longest burst in a table that comes from outside
 
 # A frame that saves exactly its own time is a tie, which rounding must not decide.
 _BREAK_EVEN_FRAMES = 1 + 1e-12

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from tddnc.errors import LocalError, UsageError
-from tddnc.planning.tables import MAX_BLOCK_PACKETS, MAX_BURST_FRAMES
+from tddnc.planning.tables import MAX_BLOCK_PACKETS, MAX_TABLE_FRAMES
 from tddnc.storage.text import read_text
 
 VERSION = 1
@@ -63,7 +63,7 @@ def _from_json(text: str) -> tuple[int, ...]:
         raise _TableError(f"its version is {table['version']!r:.40}, and only {VERSION} is known; update tddnc")
     if not isinstance(table, dict) or not isinstance(table.get("N"), list):
         raise _TableError('it has no list "N"; write it as {"version": 1, "N": [2, 3, 5]}')
-    return tuple(_number(str(frames), f"row {row}: N", MAX_BURST_FRAMES) for row, frames in enumerate(table["N"], 1))
+    return tuple(_number(str(frames), f"row {row}: N", MAX_TABLE_FRAMES) for row, frames in enumerate(table["N"], 1))
 
 
 def _from_csv(text: str) -> tuple[int, ...]:
@@ -72,7 +72,7 @@ def _from_csv(text: str) -> tuple[int, ...]:
         state = _number(state_cell, f"row {row}: i", MAX_BLOCK_PACKETS)
         if state in bursts:
             raise _TableError(f"row {row} repeats i = {state}; keep one row for each i")
-        bursts[state] = _number(burst_cell, f"row {row}: N", MAX_BURST_FRAMES)
+        bursts[state] = _number(burst_cell, f"row {row}: N", MAX_TABLE_FRAMES)
     states = range(1, len(bursts) + 1)
     if missing := [state for state in states if state not in bursts]:
         raise _TableError(f"the row for i = {missing[0]} is missing; give every i from 1 to {max(bursts)}")

@@ -73,7 +73,7 @@ def test_the_command_gives_what_the_library_gives(capsys):
         payload_bits=10_000,
         header_bits=80,
         field_bits=100,
-        window=9,
+        window_packets=9,
         listen_w=2,
     )
     assert record == vars(result) | {"N": [11, 17, 23, 29, 35, 40, 45, 51, 56, 61], "T": list(result.T)}

@@ -31,7 +31,7 @@ def test_the_satellite_example(loss, bursts, time_s, full_duplex_s, window_ratio
     result = satellite(loss)
     assert bursts == result.N
     assert (result.T[-1], result.full_duplex_s) == pytest.approx((time_s, full_duplex_s), abs=5e-6)
-    ratios = [satellite(loss, window=window).window_s / result.full_duplex_s for window in (1, 5, 9, 10)]
+    ratios = [satellite(loss, window_packets=window).window_s / result.full_duplex_s for window in (1, 5, 9, 10)]
     assert ratios == pytest.approx(window_ratios, abs=5e-3)
 
 
@@ -48,7 +48,7 @@ def test_the_comparison_with_arq(rate_bps, throughputs_bps):
 def test_the_papers_claims():
     worst = satellite(0.8)
     assert round(100 * (worst.T[-1] / worst.full_duplex_s - 1), 1) == 26.6
-    assert all(satellite(0.8, window=window).window_s >= 5 * worst.full_duplex_s for window in range(1, 11))
+    assert all(satellite(0.8, window_packets=window).window_s >= 5 * worst.full_duplex_s for window in range(1, 11))
     fast = against_arq(10e6)
     assert fast.throughput_bps > 3 * fast.selective_repeat_bps
 
@@ -126,7 +126,7 @@ def test_a_bit_error_rate_hits_frames_and_acks_by_their_length():
         (GEO, {"block_packets": 2.5}, "whole number"),
         (GEO, {"payload_bits": 0}, "payload"),
         (GEO, {"field_bits": 0}, "coefficient"),
-        (GEO, {"window": 0}, "window"),
+        (GEO, {"window_packets": 0}, "window"),
         (GEO, {"listen_w": math.nan}, "listen power"),
         (GEO, {"bit_error_rate": 1e-5}, "only one"),
         (GEO, {"table": [1, 0]}, "N_2"),
