@@ -86,6 +86,9 @@ class Sender:
 
     async def send_stream(self, file: BinaryIO, *, name: str = "stdin", progress: _OnProgress = None) -> Report:
         """Send a pipe or any binary file up to its end. It arrives as a file called `name`."""
+        # The receiver would refuse such a name too, but by then the start of a pipe would be gone.
+        if name in ("", ".", "..") or "/" in name or "\0" in name:
+            raise UsageError(f"{name!r} is not the name of a file; give one without a folder")
         return await self._send(PipeSource(file, name), progress)
 
     async def _send(self, source: StreamSource, progress: _OnProgress) -> Report:
