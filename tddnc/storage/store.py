@@ -18,7 +18,7 @@ from tddnc.storage.targets import (
     DirectoryTarget,
     MemoryBudget,
     MemoryTarget,
-    Output,
+    OutputStream,
     OutputTarget,
     Received,
     Target,
@@ -59,7 +59,7 @@ class Store:
         if max_size_bytes is not None and not (isinstance(max_size_bytes, int | float) and max_size_bytes >= 0):
             raise UsageError(f"the size limit must be a number of bytes, 0 or more, not {max_size_bytes!r}")
         self._directory = None if directory is None else Directory(_prepare(directory), overwrite)
-        self._output = None if stream is None else Output(stream)
+        self._output = None if stream is None else OutputStream(stream)
         self._memory = MemoryBudget()
         self._max_size_bytes = max_size_bytes
         self._save_messages = save_messages

@@ -85,7 +85,7 @@ class MemoryTarget(Target):
         self._budget.release(self._reserved_bytes)
 
 
-class Output:
+class OutputStream:
     """A stream that transfers take turns to write to."""
 
     def __init__(self, file: BinaryIO) -> None:
@@ -95,7 +95,7 @@ class Output:
 
 
 class OutputTarget(Target):
-    def __init__(self, output: Output, head: Head) -> None:
+    def __init__(self, output: OutputStream, head: Head) -> None:
         if head.kind is Kind.TREE:
             raise Refusal(Reason.UNSUPPORTED, "the receiver writes to a pipe; send one file or an archive")
         if head.start is Start.CONTINUE:
