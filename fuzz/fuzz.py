@@ -99,7 +99,7 @@ def receiver(data):
     bench.receiver.stop_accepting()
     bench.receiver.close()
     bench.settle()
-    assert not bench.receiver.under_way() and bench.receiver._sessions._used_bytes == 0
+    assert not bench.receiver.under_way(0.0) and bench.receiver._sessions._used_bytes == 0
     assert not keyed.answers
 
 

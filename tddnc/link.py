@@ -30,12 +30,12 @@ class Link:
 
     def __post_init__(self) -> None:
         least_mtu = IPV4_UDP_BYTES + MIN_DATAGRAM_BYTES
-        _check("the rate", self.rate_bps, 1e-3, 1e15, "above 0 bit/s")
-        _check("the round trip", self.rtt_s, 0, 1e9, "0 s or more")
+        _check("the rate", self.rate_bps, 1e-3, 1e15, "above 0 bit/s, from 0.001 to below 1e15")
+        _check("the round trip", self.rtt_s, 0, 1e9, "0 s or more, and below 1e9")
         _check("the loss", self.loss, 0, 1, "at least 0 and below 1 (100%)")
         _check("the ACK loss", self.ack_loss, 0, 1, "at least 0 and below 1 (100%)")
         _check("the mean run of losses", self.loss_burst, 1, 1e9, "1 frame or more, and below a billion")
-        _check("the turnaround", self.turnaround_s, 0, 1e9, "0 s or more")
+        _check("the turnaround", self.turnaround_s, 0, 1e9, "0 s or more, and below 1e9")
         _check("the MTU", self.mtu_bytes, least_mtu, MAX_MTU_BYTES + 1, f"from {least_mtu} to {MAX_MTU_BYTES} bytes")
         if self.mtu_bytes is not None and not isinstance(self.mtu_bytes, int):
             raise UsageError(f"the MTU must be a whole number of bytes, not {self.mtu_bytes!r}")

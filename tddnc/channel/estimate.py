@@ -7,6 +7,7 @@ from statistics import fmean
 from tddnc.channel.simulator import STREAM_OVERHEAD_BYTES, run_transfer
 from tddnc.errors import NoAnswerError
 from tddnc.link import DEFAULT_MTU_BYTES, IPV4_UDP_BYTES, Link, turnaround_guard_s
+from tddnc.protocol.auto import LISTENING_SHARE
 from tddnc.protocol.belief import UNTOLD_WINDOW_BYTES
 from tddnc.protocol.burst import MAX_BURST_FRAMES
 from tddnc.protocol.frames import ACK_BYTES, COMPACT_HEADER_BYTES
@@ -15,7 +16,6 @@ from tddnc.protocol.sessions import MAX_WINDOW_BYTES
 _SIMULATED_FRAMES = 4000  # over all runs
 _LEAST_RUNS = 4
 _MOST_RUNS = 40
-_LISTENING_SHARE = 0.01
 
 
 def expected_auto_s(link: Link, size_bytes: int) -> float:
@@ -46,7 +46,7 @@ def long_transfer_s(link: Link, size_bytes: int) -> float:
     # The first burst is bounded before the receiver has named its window, and the others by that window.
     later_frames = max(0.0, frames - UNTOLD_WINDOW_BYTES / mtu_bytes)
     forced_turns = math.ceil(later_frames / min(MAX_BURST_FRAMES, MAX_WINDOW_BYTES / mtu_bytes / (1 - loss)))
-    listening_s = max(forced_turns * wait_s, _LISTENING_SHARE * frames * frame_s)
+    listening_s = max(forced_turns * wait_s, LISTENING_SHARE * frames * frame_s)
     return (frames + deviation_frames) * frame_s + listening_s + wait_s
 
 

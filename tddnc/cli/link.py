@@ -8,7 +8,8 @@ import click
 
 from tddnc.channel.model import Counts
 from tddnc.cli import running
-from tddnc.cli.options import format_address, link_options, output_options, parse_address, parse_listen_address
+from tddnc.cli.addresses import format_address, parse_address, parse_listen_address
+from tddnc.cli.options import link_options, output_options
 from tddnc.cli.output import Output
 from tddnc.cli.units import Parsed, format_size
 from tddnc.errors import UsageError

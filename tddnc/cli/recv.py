@@ -3,20 +3,22 @@
 import asyncio
 import sys
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 import click
 
 from tddnc.cli import running
-from tddnc.cli.options import field_option, format_address, key_option, output_options
+from tddnc.cli.addresses import format_address
+from tddnc.cli.options import field_option, key_option, output_options
 from tddnc.cli.output import Output
 from tddnc.cli.progress import ProgressDisplay, Status
 from tddnc.cli.units import SIZE, format_size
 from tddnc.errors import LocalError, UsageError
 from tddnc.net.addresses import DEFAULT_PORT, MAX_PORT
 from tddnc.net.listening import Receiver, Transfer, serve
+from tddnc.protocol.receiver import UnderWay
 from tddnc.protocol.streams import Reason
-from tddnc.storage.store import Store
+from tddnc.storage.store import Store, StoreSink
 from tddnc.text import printable
 
 STDOUT = "-"
@@ -187,16 +189,23 @@ def _status(receiver: Receiver) -> Status | None:
     transfers = receiver._under_way()
     if not transfers:
         return None
-    # Name and size are known only once the first block is decoded.
-    sinks = [sink for sink, _ in transfers if sink is not None]
-    totals = [sink.total_bytes for sink in sinks if sink.total_bytes is not None]
-    total_bytes = sum(totals) if len(totals) == len(transfers) else None
-    done_bytes = sum(sink.done_bytes for sink in sinks) + sum(held_bytes for _, held_bytes in transfers)
+    statuses = [_status_of(transfer) for transfer in transfers]
+    totals = [status.total_bytes for status in statuses if status.total_bytes is not None]
     return Status(
-        done_bytes=done_bytes if total_bytes is None else min(done_bytes, total_bytes),
-        total_bytes=total_bytes,
-        detail=f"{len(transfers)} transfers" if len(transfers) > 1 else "".join(sink.name or "" for sink in sinks),
+        done_bytes=sum(status.done_bytes for status in statuses),
+        total_bytes=sum(totals) if len(totals) == len(statuses) else None,
+        detail=statuses[0].detail if len(statuses) == 1 else f"{len(statuses)} transfers",
     )
+
+
+def _status_of(transfer: UnderWay) -> Status:
+    """Until the first block is decoded, the name is unknown and the size is that of the blocks."""
+    sink = cast(StoreSink | None, transfer.sink)
+    if sink is None:
+        return Status(done_bytes=transfer.held_bytes, total_bytes=transfer.rest_bytes, detail="")
+    done_bytes = sink.done_bytes + transfer.held_bytes
+    done_bytes = min(done_bytes, sink.total_bytes or done_bytes)
+    return Status(done_bytes=done_bytes, total_bytes=sink.total_bytes, detail=sink.name or "")
 
 
 def _take_stdout() -> BinaryIO:

@@ -9,15 +9,8 @@ from typing import get_args
 import click
 
 from tddnc.cli import running
-from tddnc.cli.options import (
-    field_option,
-    format_link,
-    key_option,
-    link_options,
-    link_record,
-    output_options,
-    parse_receiver,
-)
+from tddnc.cli.addresses import parse_receiver
+from tddnc.cli.options import field_option, format_link, key_option, link_options, link_record, output_options
 from tddnc.cli.output import Output
 from tddnc.cli.progress import ProgressDisplay, Status
 from tddnc.cli.units import SIZE, TIME, format_rate, format_size, format_time
@@ -136,10 +129,8 @@ def _paths(arguments: Sequence[str]) -> Sequence[str]:
 
 
 def _status(progress: Progress) -> Status:
-    detail = "talking" if progress.talking else "listening"
-    if not (progress.answered or progress.talking):
-        detail += ", no answer yet"
-    if progress.link.loss is not None:
+    detail = "talking" if progress.talking else "listening" if progress.answered else "listening, no answer yet"
+    if progress.link.loss is not None and (progress.answered or progress.talking):
         detail = f"loss {progress.link.loss:.0%}  {detail}"
     return Status(done_bytes=progress.done_bytes, total_bytes=progress.total_bytes, detail=detail)
 

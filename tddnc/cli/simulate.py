@@ -16,7 +16,7 @@ from tddnc.cli.counter import counting
 from tddnc.cli.options import Callback, field_option, format_link, link_options, link_record, output_options
 from tddnc.cli.output import Output
 from tddnc.cli.units import SIZE, format_number, format_size, format_time
-from tddnc.errors import LocalError, NoAnswerError, UsageError
+from tddnc.errors import NoAnswerError, UsageError
 from tddnc.link import Link
 
 if TYPE_CHECKING:
@@ -92,8 +92,8 @@ def command(
 
     --rate and --rtt are needed. The link's options and --scheme take lists with commas, and every combination is run.
     """
-    from tddnc.protocol.trace import event_line, header_line
     from tddnc.storage.tables import load_table
+    from tddnc.storage.traces import TraceFile
 
     if as_csv and output.as_json:
         raise UsageError("--csv and --json are two formats; give one of them")
@@ -110,8 +110,7 @@ def command(
     ]
     choices |= {"told": not untold, "loss_trace": _read_losses(loss_trace) if loss_trace else None}
 
-    if trace_path and not trace_path.parent.is_dir():
-        raise LocalError(f"cannot write {trace_path}: its folder does not exist; choose another place")
+    trace = None if trace_path is None else TraceFile(trace_path)
     results = _sweep([(link, policy | choices) for link in links for policy in policies], output)
 
     if output.as_json:
@@ -119,8 +118,8 @@ def command(
             output.result("", _record(result))
     else:
         output.result(_csv(results) if as_csv else _text(results), {})
-    if trace_path:
-        trace_path.write_text(header_line(None) + "".join(map(event_line, results[0].trace)), encoding="utf-8")
+    if trace is not None:
+        trace.append(results[0].trace)
     if failures := sum(result.failures for result in results):
         output.note(f"The sender gave up in {failures} runs. They are left out, so the times look too good.")
     if any(abs(r.mean_s - r.theory_s) > r.ci95_s for r in results if r.theory_s and r.ci95_s):

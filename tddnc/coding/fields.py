@@ -61,11 +61,15 @@ def payload_unit_bytes(bits: int) -> int:
     return math.lcm(bits, 8) // 8
 
 
+def check_field_bits(bits: int) -> None:
+    if bits not in FIELD_BITS:
+        raise UsageError(f"the field bits must be one of {', '.join(map(str, FIELD_BITS))}, not {bits!r}")
+
+
 @cache
 def get_field(bits: int) -> Field:
     """GF(2^bits), ready for use. For any field but GF(2^8) the first call takes seconds, as galois compiles."""
-    if bits not in FIELD_BITS:
-        raise UsageError(f"the field bits must be one of {', '.join(map(str, FIELD_BITS))}, not {bits!r}")
+    check_field_bits(bits)
     if bits == 8:
         return Field(bits, np.uint8, kernel.ACTIVE.multiply_add, kernel.ACTIVE.exchange)
     return _galois_field(bits)

@@ -1,15 +1,14 @@
 """Host names to socket addresses, and back to what a person would write."""
 
 import socket
-from typing import TYPE_CHECKING
+from typing import Any
 
 from tddnc.errors import LocalError, UsageError
 
-if TYPE_CHECKING:  # every command loads this module, and most need neither asyncio nor numpy
-    from tddnc.net.udp import Address
-
 DEFAULT_PORT = 9420
 MAX_PORT = 65535
+
+Address = tuple[Any, ...]
 
 
 def check_port(port: int, least: int) -> None:
@@ -17,7 +16,7 @@ def check_port(port: int, least: int) -> None:
         raise UsageError(f"the port must be a whole number from {least} to {MAX_PORT}, not {port!r}")
 
 
-def resolve(host: str, port: int) -> list[tuple[int, "Address"]]:
+def resolve(host: str, port: int) -> list[tuple[int, Address]]:
     """Each of the host's addresses with its family, best first. It blocks."""
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
@@ -27,7 +26,7 @@ def resolve(host: str, port: int) -> list[tuple[int, "Address"]]:
     return list(dict.fromkeys((family, address) for family, _, _, _, address in found))
 
 
-def host_and_port(address: "Address") -> tuple[str, int]:
+def host_and_port(address: Address) -> tuple[str, int]:
     """An IPv4 peer of a dual-stack socket gets its plain form."""
     host = str(address[0])
     return host.removeprefix("::ffff:") if "." in host else host, int(address[1])

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from typing import cast
 
 from tddnc.errors import LocalError
-from tddnc.net.addresses import resolve
+from tddnc.net.addresses import Address, resolve
 from tddnc.net.pacing import SLICE_S, Alarm
-from tddnc.net.udp import Address, Route, UdpSocket
+from tddnc.net.udp import Route, UdpSocket
 from tddnc.net.workers import Workers
 from tddnc.protocol.receiver import Receiver
 from tddnc.protocol.sessions import Delivered, Failed

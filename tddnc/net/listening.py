@@ -3,13 +3,14 @@
 import asyncio
 import logging
 import os
+import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from random import SystemRandom
-from typing import Any, cast
+from typing import cast
 
 from tddnc.coding.fields import get_field
 from tddnc.net.addresses import DEFAULT_PORT, check_port, host_and_port
@@ -84,8 +85,8 @@ class Receiver:
         self._inbound.pump()
         return transfer
 
-    def _under_way(self) -> list[tuple[Any, int]]:
-        return self._endpoint.under_way()
+    def _under_way(self) -> list[core.UnderWay]:
+        return self._endpoint.under_way(time.monotonic())
 
     def _handle(self, event: Delivered | Failed) -> None:
         peer = _peer(event.address)

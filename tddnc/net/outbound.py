@@ -5,8 +5,9 @@ import errno
 import time
 from collections.abc import Sequence
 
+from tddnc.net.addresses import Address
 from tddnc.net.pacing import SLICE_S, Alarm
-from tddnc.net.udp import Address, Route, UdpSocket
+from tddnc.net.udp import Route, UdpSocket
 from tddnc.net.workers import Workers
 from tddnc.protocol.frames import Batch
 from tddnc.protocol.sender import Sender, Transfer

@@ -9,18 +9,17 @@ import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, asynccontextmanager, closing, suppress
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 from tddnc.channel.model import Channel, Direction
 from tddnc.errors import LocalError, UsageError
 from tddnc.link import IPV4_UDP_BYTES, IPV6_UDP_BYTES, MAX_MTU_BYTES, Link
+from tddnc.net.addresses import Address, resolve
 
 MAX_CLIENTS = 200  # each holds a socket, and macOS lets a process open 256
 _SOCKET_BUFFER_BYTES = 8 << 20
 _READS_A_TURN = 64  # so that a flood cannot hold up deliveries
 _FREE_PORT_TRIES = 8
-
-Address = tuple[Any, ...]
 
 
 class _Client(NamedTuple):
@@ -145,11 +144,7 @@ def _waiting_datagrams(sock: socket.socket) -> Iterator[tuple[bytes, Address]]:
 
 async def _resolve(host: str, port: int) -> Address:
     """One address of a host. IPv4 comes first, because many programs listen on nothing else."""
-    try:
-        found = await asyncio.to_thread(socket.getaddrinfo, host, port, type=socket.SOCK_DGRAM)
-    except (OSError, UnicodeError) as error:
-        raise LocalError(f"cannot find the host {host!r}; check the name, or give its address") from error
-    return min(found, key=lambda entry: entry[0] != socket.AF_INET)[4]
+    return min(await asyncio.to_thread(resolve, host, port), key=lambda entry: entry[0] != socket.AF_INET)[1]
 
 
 def _route_to(server: Address) -> tuple[Address, Address]:

@@ -16,12 +16,13 @@ from tddnc.link import DEFAULT_MTU_BYTES, IPV4_UDP_BYTES, IPV6_UDP_BYTES, Link
 from tddnc.net.addresses import DEFAULT_PORT, check_port, resolve
 from tddnc.net.outbound import Outbound
 from tddnc.net.pacing import kernel_bytes_per_s
-from tddnc.net.tracing import TraceFile
 from tddnc.net.udp import route_mtu_bytes
 from tddnc.protocol import sender as core
 from tddnc.protocol.scheme import SchemeName, Settings
+from tddnc.protocol.trace import TraceEvent
 from tddnc.storage.keys import key_bytes
 from tddnc.storage.sources import MessageSource, PathSource, PipeSource, StreamSource
+from tddnc.storage.traces import TraceFile
 
 _PROGRESS_INTERVAL_S = 0.1
 _MAX_ADDRESSES = 4
@@ -69,8 +70,11 @@ _OnProgress = Callable[[Progress], object] | None
 class Sender:
     """A connection, as `connect` gives it. Transfers arrive once each, in the order of the calls."""
 
-    def __init__(self, outbound: Outbound, endpoint: core.Sender, peer: str, trace: TraceFile | None) -> None:
+    def __init__(
+        self, outbound: Outbound, endpoint: core.Sender, peer: str, trace: TraceFile | None, events: list[TraceEvent]
+    ) -> None:
         self._outbound, self._endpoint, self._peer, self._trace = outbound, endpoint, peer, trace
+        self._events = events  # written between transfers, off the loop
         self._turn = asyncio.Lock()
         self._closed = False
 
@@ -154,8 +158,10 @@ class Sender:
                     source.resumed_bytes + (total_bytes - source.resumed_bytes) * done_bytes / source.size_bytes
                 )
             done_bytes = min(done_bytes, 0.99 * total_bytes)
-        # Once the receiver answers, a bar that stalls is less confusing than one that runs backwards.
-        shown_bytes = max(int(done_bytes), before_bytes if endpoint.answered else 0)
+        # A bar that stalls is less confusing than one that runs backwards, unless the estimate was far out.
+        shown_bytes = int(done_bytes)
+        if endpoint.answered and shown_bytes < before_bytes < shown_bytes + 0.1 * (total_bytes or before_bytes):
+            shown_bytes = before_bytes
         progress(
             Progress(
                 done_bytes=shown_bytes,
@@ -168,10 +174,13 @@ class Sender:
         return shown_bytes
 
     async def _tidy(self, source: StreamSource, confirmed: bool) -> None:
+        events = self._events.copy()
+        self._events.clear()
+
         def tidy() -> None:
             source.close(confirmed)
             if self._trace is not None:
-                self._trace.flush()
+                self._trace.append(events)
 
         await self._outbound.workers.call(tidy)
 
@@ -212,13 +221,14 @@ async def connect(
     )
     secret, told = None if key is None else key_bytes(key), link or Link()
     outbound = Outbound()
+    events: list[TraceEvent] = []
 
     def prepare() -> tuple[core.Sender, list[tuple[int, tuple[object, ...]]], TraceFile | None]:
         found = resolve(host, port)[:_MAX_ADDRESSES]
         mtus_bytes = {target: mtu_bytes for target in found if (mtu_bytes := route_mtu_bytes(*target))}
         targets = list(mtus_bytes) or found  # with no route now, there may be one later
         ipv6 = any(family == socket.AF_INET6 for family, _ in targets)
-        trace_file = None if trace is None else TraceFile(trace)
+        trace_file = None if trace is None else TraceFile(trace, time.monotonic(), time.time())
         endpoint = core.Sender(
             replace(told, mtu_bytes=told.mtu_bytes or min(mtus_bytes.values(), default=DEFAULT_MTU_BYTES)),
             settings,
@@ -227,7 +237,7 @@ async def connect(
             rng=SystemRandom(),
             key=secret,
             ip_udp_bytes=IPV6_UDP_BYTES if ipv6 else IPV4_UDP_BYTES,
-            trace=None if trace_file is None else trace_file.add,
+            trace=None if trace is None else events.append,
         )
         return endpoint, targets, trace_file
 
@@ -238,7 +248,7 @@ async def connect(
             outbound.open(endpoint, targets)
         except OSError as error:
             raise LocalError(f"cannot open a socket towards {host}: {error.strerror}") from None
-        sender = Sender(outbound, endpoint, f"{host}:{port}", trace_file)
+        sender = Sender(outbound, endpoint, f"{host}:{port}", trace_file, events)
         yield sender
     finally:
         if sender is not None:

@@ -10,9 +10,10 @@ import struct
 import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tddnc.link import DEFAULT_MTU_BYTES
+from tddnc.net.addresses import Address
 from tddnc.protocol.frames import Batch
 
 # Linux's numbers, which Python's socket module does not all have.
@@ -27,7 +28,6 @@ _MAX_SEGMENTS = 64
 _ANCILLARY_BYTES = 256
 _TIMESPEC = struct.Struct("@ll")
 
-Address = tuple[Any, ...]
 _Ancillary = tuple[int, int, bytes]
 
 

@@ -68,7 +68,9 @@ class Workers:
 
     def _finish(self, job: Job[Any]) -> None:
         self._unfinished -= 1
-        job.finish()
-        self._after_job()
-        if not self._unfinished:
-            self._idle.set()
+        try:
+            job.finish()
+        finally:
+            self._after_job()
+            if not self._unfinished:
+                self._idle.set()

@@ -14,7 +14,7 @@ from tddnc.protocol.outbox import Block, Cut, Outbox
 from tddnc.protocol.redundancy import Odds, expected_frames, finishing_frames, likely_frames
 from tddnc.protocol.scheme import Scheme
 
-_LISTENING_SHARE = 0.01
+LISTENING_SHARE = 0.01
 _GROWTH = 128  # a burst is at most so many times the largest that has arrived, until the link is known
 _UNTOLD_COPIES, _LEAST_UNTOLD_COPIES = 16, 5
 _BYTES_PER_UNTOLD_COPY = 750  # on a slow link the copies then take a twentieth of the burst's time
@@ -63,7 +63,7 @@ class Auto(Scheme):
             return None
         frame_bytes = max(map(self.transmitter.frame_bytes, blocks))
         group = self._interleaving(len(blocks), frame_bytes)
-        odds = self._odds(frame_bytes, group)
+        odds = self._odds(outbox, frame_bytes, group)
         if belief.rate.rate_bps is None:
             budget = self._most_frames(frame_bytes)
 
@@ -102,14 +102,15 @@ class Auto(Scheme):
     def _payload_bytes(self) -> int:
         return self.settings.payload_bytes or self.frame_bytes - COMPACT_HEADER_BYTES
 
-    def _odds(self, frame_bytes: int, group: int = 1) -> Odds:
+    def _odds(self, outbox: Outbox, frame_bytes: int, group: int = 1) -> Odds:
         belief = self.belief
-        return Odds(belief.loss, belief.forward.deviation, belief.correlation**group, belief.wait_frames(frame_bytes))
+        loss = belief.loss_to_plan_for(outbox.missing_packets(self._payload_bytes), frame_bytes)
+        return Odds(loss, belief.forward.deviation, belief.correlation**group, belief.wait_frames(frame_bytes))
 
     def _choose_blocks(self, outbox: Outbox) -> tuple[list[Block], int]:
         """The incomplete blocks and enough new ones to fill a burst, and the most frames that it may have."""
         frame_bytes = COMPACT_HEADER_BYTES + self._payload_bytes
-        odds = self._odds(frame_bytes)
+        odds = self._odds(outbox, frame_bytes)
         blocks = [block for block in outbox.blocks if block.missing]
         missing = sum(block.missing for block in blocks) + outbox.uncut_bytes // self._payload_bytes
         budget, most = self._usual_frames(frame_bytes), self._most_frames(frame_bytes)
@@ -125,7 +126,7 @@ class Auto(Scheme):
         """A burst ends once listening has become cheap."""
         belief = self.belief
         # One that tries a higher pace is short enough to queue no more than about a turn's worth.
-        frames = belief.wait_frames(frame_bytes) * max(3.0, 1 / max(_LISTENING_SHARE, belief.rate.gain))
+        frames = belief.wait_frames(frame_bytes) * max(3.0, 1 / max(LISTENING_SHARE, belief.rate.gain))
         if belief.told.rate_bps is None or belief.told.loss is None:
             proven_bytes = max(belief.proven_bytes, UNTOLD_BURST_BYTES)
             frames = min(frames, _GROWTH * proven_bytes / (frame_bytes + belief.overhead_bytes))

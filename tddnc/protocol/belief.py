@@ -15,10 +15,13 @@ _UNTOLD_FRAMES = 48
 _UNTOLD_RTT_S = 0.1
 _UNTOLD_WAIT_FRAMES = 30.0
 _UNTOLD_RUN_FRAMES = 4.0
+_OUTAGE_RUN_FRAMES = 20.0
 _PROCESSING_S = 0.002
 _TIMER_STEP_S = 0.001
+_RATE_STEP = 0.006  # of the rate in an ACK
 _LEAST_RTT_S = 1e-5
 _RTT_SAMPLES = 8
+_ROUGH_FRAMES, _ROUGH_S = 4, 0.25
 
 
 def untold_frames(air_bytes: int) -> int:
@@ -42,7 +45,7 @@ class Belief:
     def __init__(self, told: Link, ip_udp_bytes: int, seal_bytes: int, trusting: bool) -> None:
         self.told, self._ip_udp_bytes = told, ip_udp_bytes
         self.overhead_bytes = ip_udp_bytes + seal_bytes  # what a frame gains on its way to the air
-        self._trusting = trusting
+        self._trusting, self._mtu_bytes = trusting, told.mtu_bytes or DEFAULT_MTU_BYTES
         self._fixed = told if trusting else Link()
         self.rate = RateEstimate(told.rate_bps)
         self.forward = LossEstimate(told.loss)
@@ -119,7 +122,14 @@ class Belief:
         if self.rate.rate_bps:
             return self.turn_s / self.air_s(frame_bytes)
         # A small MTU hints at a slow modem, where frames are dear.
-        return _UNTOLD_WAIT_FRAMES * min(1.0, max(0.2, (self.told.mtu_bytes or math.inf) / DEFAULT_MTU_BYTES))
+        return _UNTOLD_WAIT_FRAMES * min(1.0, max(0.2, self._mtu_bytes / DEFAULT_MTU_BYTES))
+
+    def loss_to_plan_for(self, missing: int, frame_bytes: float) -> float:
+        """A jump in the loss may have been an outage. Until it is seen again, only two turns are staked on it."""
+        before = self.forward.before_jump
+        if before is None or not missing:
+            return self.loss
+        return min(self.loss, 1 - missing / (missing / (1 - before) + 2 * self.wait_frames(frame_bytes)))
 
     def train(self, frame_bytes: int, *, back: bool, price: float = 1.0) -> tuple[int, float]:
         """The best number of copies of a small frame, and their cost. It leans to gloom, since copies are cheap."""
@@ -178,10 +188,13 @@ class Belief:
         self.proven_bytes = max(self.proven_bytes, round(heard * frame_bytes))
         worth = self._sample_worth
         queued = False
+        # One hiccup of a busy machine would be most of so short a measurement.
+        span_bytes = sent * frame_bytes
+        rough = span_bytes < _ROUGH_FRAMES * self._mtu_bytes and span_bytes * 8 < _ROUGH_S * heard_bps
         if not burst.paced:
             if heard_bps:
-                self.rate.begin(heard_bps, heard * frame_bytes * 8 / heard_bps)
-        elif self._fixed.rate_bps is None:
+                self.rate.begin(heard_bps, heard * frame_bytes * 8 / heard_bps, rough)
+        elif self._fixed.rate_bps is None and not rough:
             served, queued = self._learn_rate(burst, ack, heard, sent, heard_bps, rtt_s, worth)
             if served < sent:
                 # Overflow is no reason for redundancy, and what is left of the sample is rough.
@@ -190,7 +203,11 @@ class Belief:
                 return True
         lost = sent - heard
         self.forward.add(lost * worth, sent * worth)
-        if lost >= 1 and burst.paced:
+        if (
+            lost >= 1
+            and burst.paced
+            and not (self.forward.before_jump is not None and ack.loss_run > _OUTAGE_RUN_FRAMES)
+        ):
             runs = lost / (1 + ack.loss_run)
             kept = min(1.0, 200 / self._run_weight) if self._run_weight else 0.0
             self._run_sum, self._run_weight = self._run_sum * kept + lost, self._run_weight * kept + runs
@@ -205,16 +222,18 @@ class Belief:
         loss = 1 - heard / sent
         pairs = heard * (1 - loss)
         queue_s = 0.0 if rtt_s is None or self.rtt_s is None else max(0.0, rtt_s - self.rtt_s)
+        # An answer is also late by timers' jitter, and by the receiver's allowance for a lost tail.
         queued = queue_s > 0.01 + 0.05 * (self.rtt_s or 0) + 2 * frame_s + 0.03 * frame_s * min(sent - heard, 30)
+        # Where nearly all is lost, the few that seem neighbours may lie a whole cycle of sequence numbers apart.
         if not heard_bps or loss > 0.95 > self.forward.mean + 3 * self.forward.deviation:
             heard_bps, pairs = sent_bps, max(pairs, 1)
         # Timers bunch frames together, and each loss cuts the chain of neighbours at a random point of a bunch.
         noise = 2 * _TIMER_STEP_S * (2 + 3 * math.sqrt(loss * pairs * min(1.0, frame_s / _TIMER_STEP_S)))
-        resolution = 0.006 + noise / (max(pairs, 1) * sent_bps / heard_bps * frame_s)
+        resolution = _RATE_STEP + noise / (max(pairs, 1) * sent_bps / heard_bps * frame_s)
         slower = 1 - heard_bps / sent_bps
         # A higher pace that was only being tried has to prove itself.
         doubt = min(resolution, self.rate.gain / 2 / (1 + self.rate.gain)) if self.rate.gain > 0.05 else resolution
-        if self.forward.mean < 0.9 and (slower > doubt or (queued and slower > 0.006)):
+        if self.forward.mean < 0.9 and (slower > doubt or (queued and slower > _RATE_STEP)):
             self.rate.reach_limit(heard_bps)
             served = (burst.duration_s + queue_s) / frame_s * (1 - slower)
             # Without a measured round trip the queue's share is unknown; the loss believed so far is the best guide.

@@ -1,6 +1,6 @@
 """The errors that a sender raises on the strength of what it heard, or did not."""
 
-from tddnc.errors import NoAnswerError, RefusedError
+from tddnc.errors import NoAnswerError, RefusedError, TddncError
 from tddnc.protocol.frames import VERSION, Refused
 from tddnc.protocol.streams import Reason
 from tddnc.text import printable
@@ -45,6 +45,13 @@ def no_answer(silent_s: float, *, heard: bool, unreachable: bool, keyed: bool, p
 
 def frames_too_large(mtu_bytes: int) -> NoAnswerError:
     return NoAnswerError(f"the path does not carry packets of {mtu_bytes} bytes; give a smaller --mtu")
+
+
+def after_shrinking(error: Exception, mtu_bytes: int) -> Exception:
+    """Smaller frames need a new start, which a pipe at either end may not survive."""
+    if not isinstance(error, TddncError) or "--mtu" in str(error):
+        return error
+    return type(error)(f"{error} (large frames had stopped arriving; --mtu {mtu_bytes} avoids starting over)")
 
 
 def no_progress() -> RefusedError:

@@ -9,6 +9,7 @@ MAX_LOSS = 0.995
 _UNTOLD_LOSS, _UNTOLD_WEIGHT = 0.1, 3.0
 _TOLD_WEIGHT = 2000.0
 _MEMORY_FRAMES = 200.0
+_CHANGE_DEVIATIONS = 3.5
 
 
 class LossEstimate:
@@ -17,6 +18,7 @@ class LossEstimate:
     def __init__(self, told: float | None) -> None:
         self.mean = _UNTOLD_LOSS if told is None else min(told, MAX_LOSS)
         self.weight = _UNTOLD_WEIGHT if told is None else _TOLD_WEIGHT
+        self.before_jump: float | None = None  # the mean, if the last sample alone has raised it far
         self._lost = self._sent = 0.0
 
     @property
@@ -38,7 +40,9 @@ class LossEstimate:
 
     def add(self, lost: float, sent: float) -> None:
         """Count a sample, scaled by the caller to what it is worth in independent frames."""
-        changed = abs(self.surprise(lost, sent)) > 3.5
+        surprise = self.surprise(lost, sent)
+        changed = abs(surprise) > _CHANGE_DEVIATIONS
+        self.before_jump = self.mean if changed and surprise > 0 else None
         memory = max(_UNTOLD_WEIGHT, sent / 10) if changed else max(_MEMORY_FRAMES, 10 * sent)
         weight = min(self.weight, memory)
         self.mean = min((self.mean * weight + lost) / (weight + sent), MAX_LOSS)
@@ -50,7 +54,7 @@ class LossEstimate:
 class RateEstimate:
     """The bottleneck's rate, and the share by which the next burst will try to beat it."""
 
-    _LEAST_GAIN = 0.004
+    _LEAST_GAIN, _ROUGH_GAIN = 0.004, 0.2
     _HEADROOM = 0.3
     _MOST_FIRST_BPS = 2e9  # frames that the kernel hands over together seem to take no time at all
 
@@ -74,10 +78,10 @@ class RateEstimate:
         """Whether a few rushed frames at the head of a burst could show something new."""
         return self._bursts_to_skip == 0 and (self.rate_bps or 0) * (1 + self._HEADROOM) < self.ceiling_bps
 
-    def begin(self, heard_bps: float, measured_over_s: float) -> None:
-        """The first, rough measurement. The shorter it took, the likelier that timing noise hid some of the rate."""
+    def begin(self, heard_bps: float, measured_over_s: float, rough: bool) -> None:
+        """The first measurement. The shorter it took, the likelier that timing noise hid some of the rate."""
         self.rate_bps = min(heard_bps, self._MOST_FIRST_BPS)
-        self._gain = min(0.5, max(self._LEAST_GAIN, 0.0005 / measured_over_s))
+        self._gain = min(0.5, max(self._ROUGH_GAIN if rough else self._LEAST_GAIN, 0.0005 / measured_over_s))
 
     def reach_limit(self, heard_bps: float) -> None:
         """The burst came more slowly than it was sent."""
@@ -115,7 +119,7 @@ class TurnaroundEstimate:
         self._told_s = told_s * 1.02 + 0.002 if told_s else 0.0
         self.enough_s = None if told_s is None else self._told_s
         self._too_short_s = self._trying_s = 0.0
-        self._troubles = 0
+        self._troubles, self._deaf_s = 0, math.inf
         self.found = False
 
     def answer_guard_s(self, rtt_s: float) -> float:
@@ -130,21 +134,25 @@ class TurnaroundEstimate:
         safe_s, trying_s = self.safe_guard_s(rtt_s), self.answer_guard_s(rtt_s)
         return trying_s if 0 < 3 * trying_s < safe_s and not self._troubles else safe_s
 
-    def hear(self, after_s: float, missed_s: float | None, burst_lost: bool, train_s: float, rtt_s: float) -> None:
+    def hear(self, after_s: float, missed_s: float | None, deaf_s: float | None, train_s: float, rtt_s: float) -> None:
         """An answer began to arrive `after_s` after this station's last frame.
 
-        An answer that was missed before it would have come `missed_s` after the turn that asked for it. `train_s` is
-        how long the copies of one answer last.
+        An answer that was missed before it would have come `missed_s` after the turn that asked for it. If a whole
+        burst was lost, `deaf_s` is the longest that the receiver can have been deaf, since it did hear the poll after
+        it. `train_s` is how long the copies of one answer last.
         """
-        self._troubles = self._troubles + 1 if burst_lost or missed_s is not None else 0
+        self._troubles = self._troubles + 1 if deaf_s is not None or missed_s is not None else 0
+        self._deaf_s = math.inf if deaf_s is None else min(self._deaf_s, deaf_s)
         enough_s = max(self._told_s, min(after_s, math.inf if self.enough_s is None else self.enough_s))
         if self._troubles >= 2 and (missed_s is None or missed_s >= enough_s):
             # What was enough is no longer. Once may be chance.
-            enough_s = max(after_s, rtt_s + 2 * turnaround_guard_s(enough_s, rtt_s) + 0.01)
+            doubled_s = rtt_s + 2 * turnaround_guard_s(enough_s, rtt_s) + 0.01
+            enough_s = max(enough_s, min(doubled_s, self._deaf_s)) if missed_s is None else max(after_s, doubled_s)
         if missed_s is not None:
             self.found = self.found or self._too_short_s > rtt_s
             self._too_short_s = max(self._too_short_s, missed_s)
         else:
+            # A miss may have been a plain loss, so it is forgotten: quickly, unless it has happened twice.
             self._too_short_s = rtt_s + (self._too_short_s - rtt_s) * (0.97 if self.found else 0.6)
         if after_s < self._too_short_s:
             self._too_short_s, self.found = 0.0, False
@@ -154,6 +162,6 @@ class TurnaroundEstimate:
         if safe_s <= max(train_s / 2, 0.002):
             self._trying_s = 0.0  # the later copies get through
         elif safe_s <= 3.5 * short_s:
-            self._trying_s = enough_s + 0.001
+            self._trying_s = enough_s + 0.001  # another miss would cost more than a closer bound saves
         else:
             self._trying_s = rtt_s + math.sqrt(safe_s * max(short_s, safe_s / 16))

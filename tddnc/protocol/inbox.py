@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from tddnc.coding.decoder import Decoder
 from tddnc.coding.fields import Field
@@ -35,9 +35,16 @@ class Owner(Protocol):
     def changed(self, inbox: "Inbox") -> None: ...
 
 
+class _Shape(NamedTuple):
+    packets: int
+    payload_bytes: int
+    last: bool
+    compact: bool
+
+
 @dataclass(slots=True)
 class _Block:
-    shape: tuple[int, int, bool, bool]  # packets, payload bytes, last, compact
+    shape: _Shape
     decoder: Decoder
     memory_bytes: int
     contradictions: int = 0
@@ -61,6 +68,7 @@ class Inbox:
         self._blocks: dict[int, _Block] = {}
         self._carry = b""
         self._cut_short = False
+        self._unreported: tuple[Reason, str] | None = None
 
     @property
     def active(self) -> bool:
@@ -73,7 +81,15 @@ class Inbox:
 
     @property
     def held_bytes(self) -> int:
-        return sum((block.shape[0] - block.decoder.missing) * block.shape[1] for block in self._blocks.values())
+        return sum((b.shape.packets - b.decoder.missing) * b.shape.payload_bytes for b in self._blocks.values())
+
+    @property
+    def rest_bytes(self) -> int | None:
+        """The size of the stream from the base on, once every block up to the last has been heard of."""
+        shapes = [block.shape for block in self._blocks.values()]
+        if any(shape.last for shape in shapes) and max(self._blocks) - self.base < len(shapes):
+            return sum(shape.packets * shape.payload_bytes for shape in shapes)
+        return None
 
     @property
     def receipt(self) -> int | None:
@@ -98,7 +114,7 @@ class Inbox:
             block = self._blocks.get(number)
             if block is None or block.decoder.missing:
                 return False
-            if block.shape[2]:
+            if block.shape.last:
                 return True
         return False
 
@@ -121,7 +137,7 @@ class Inbox:
         if block is not None and block.shape != shape:
             # A stray frame may have opened the block. The majority decides.
             block.contradictions += 1
-            if block.contradictions <= block.shape[0] - block.decoder.missing or (self.working and not ahead):
+            if block.contradictions <= block.shape.packets - block.decoder.missing or (self.working and not ahead):
                 return None
             self._drop(number)
             block = None
@@ -131,7 +147,7 @@ class Inbox:
                 return None
             self.largest_frame_bytes = max(self.largest_frame_bytes, HEADER_BYTES + len(frame.payload))
             decoder = Decoder(frame.packets, len(frame.payload), self._owner.field)
-            block = self._blocks[number] = _Block(shape, decoder, memory_bytes)
+            block = self._blocks[number] = _Block(_Shape(*shape), decoder, memory_bytes)
         if not block.decoder.missing:
             return None
         if not isinstance(frame.vector, int) or frame.vector >= frame.packets:
@@ -156,13 +172,24 @@ class Inbox:
         def decode() -> _Unpacked:
             return blocks.unpack(block.decoder.decode(), checksum, carry, trailer=last or compact)
 
-        self._start(decode, lambda unpacked: self._save(unpacked, last))
+        self._start(decode, lambda unpacked: self._save(unpacked, last), self._decoding_failed)
 
     def close(self) -> None:
         """Take no more data. Work in hand is finished first, so the final base is the truth."""
         self.closing = True
         self._settle()
         self._owner.changed(self)
+
+    def decline(self, reason: Reason, text: str) -> None:
+        """Refuse a transfer at the door. It may be noise, so the report waits."""
+        if self.refusal is None:
+            self._unreported = reason, text
+            self.refuse(reason, text.encode())
+
+    def report_declined(self) -> None:
+        if self._unreported is not None:
+            self._owner.failed(self, *self._unreported)
+            self._unreported = None
 
     def refuse(self, reason: Reason, detail: bytes) -> None:
         self.refusal = self.refusal or (reason, detail)
@@ -190,9 +217,9 @@ class Inbox:
                 self.sink = None
                 self._owner.delivered(self, result)
 
-        self._start(write, written)
+        self._start(write, written, self._sink_failed)
 
-    def _start(self, work: Callable[[], object], done: Callable[..., None]) -> None:
+    def _start(self, work: Callable[[], object], done: Callable[..., None], failed: Callable[..., None]) -> None:
         def then(step: Callable[..., None]) -> Callable[[object], None]:
             def finish(outcome: object) -> None:
                 self.working = False
@@ -204,20 +231,26 @@ class Inbox:
             return finish
 
         self.working = True
-        self._owner.jobs.append(Job(work, then(done), then(self._fail)))
+        self._owner.jobs.append(Job(work, then(done), then(failed)))
 
-    def _fail(self, error: Exception) -> None:
-        if isinstance(error, blocks.CorruptBlock):
-            compact = self._blocks[self.base].shape[3]
-            self._drop(self.base)
-            # Explicit frames are checked once a transfer, so the fault may lie in any of its blocks.
-            if self.sink is not None and not compact:
-                self.refuse(Reason.CORRUPT, b"a frame was damaged on its way")
+    def _decoding_failed(self, error: Exception) -> None:
+        if not isinstance(error, blocks.CorruptBlock):
+            self._fail(error)
             return
-        self.sink, self._cut_short = None, True
+        compact = self._blocks[self.base].shape.compact
+        self._drop(self.base)
+        # Explicit frames are checked once a transfer, so the fault may lie in any of its blocks.
+        if self.sink is not None and not compact:
+            self.refuse(Reason.CORRUPT, b"a frame was damaged on its way")
+
+    def _sink_failed(self, error: Exception) -> None:
+        self.sink, self._cut_short = None, True  # it has cleaned up after itself
         if isinstance(error, ResumeOffer):
             self.refuse(Reason.RESUME, error.offer)
-            return
+        else:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
         refusal = error if isinstance(error, Refusal) else Refusal(Reason.OTHER, "the receiver failed")
         self._owner.failed(self, refusal.reason, str(error) if error is refusal else repr(error))
         self.refuse(refusal.reason, str(refusal).encode(errors="backslashreplace"))
@@ -232,7 +265,7 @@ class Inbox:
         if sink is not None:
             self._cut_short = True
             self._owner.failed(self, None, "the transfer stopped before its end")
-            self._start(sink.abandon, lambda _: None)
+            self._start(sink.abandon, lambda _: None, self._sink_failed)
 
     def _reserve(self, memory_bytes: int, urgent: bool) -> bool:
         granted = self._owner.reserve(self, memory_bytes, urgent)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from tddnc.coding.encoder import Encoder
 from tddnc.coding.fields import Field
+from tddnc.coding.vectors import INDEX_LIMIT
 from tddnc.errors import LocalError
 from tddnc.protocol import blocks
-from tddnc.protocol.frames import INDEXES, Bytes
+from tddnc.protocol.frames import Bytes
 from tddnc.protocol.jobs import Job, Jobs
 from tddnc.protocol.streams import Source
 
@@ -78,12 +79,13 @@ class Block:
         """The next frame's index and payload: originals first, then combinations made `batch_frames` at a time."""
         assert self.encoder is not None
         index, size = self._index, self.cut.payload_bytes
-        self._index = index + 1 if index + 1 < INDEXES else self.cut.packets
+        self._index = index + 1 if index + 1 < INDEX_LIMIT else self.cut.packets
         if index < self.cut.packets:
             payload: Bytes = self._bytes[index * size : (index + 1) * size]
         else:
             if not self._coded:
-                self._keep(self.encoder.seeded(index, max(1, min(batch_frames, self.queued, INDEXES - index))))
+                count = max(1, min(batch_frames, self.queued, INDEX_LIMIT - index))
+                self._keep(self.encoder.seeded(index, count))
             payload = self._coded.popleft()
         self.queued -= 1
         return index, payload

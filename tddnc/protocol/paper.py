@@ -46,8 +46,9 @@ class Paper(Scheme):
             raise UsageError(f"a block must hold at least {_MIN_BLOCK_BYTES} bytes; raise --block or --payload")
 
     def plan(self, outbox: Outbox) -> BurstPlan | None:
-        if self._error is not None:
-            raise self._error
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
         block = next((block for block in outbox.blocks if block.missing), None) or self._cut(outbox)
         if block is None or self._working:
             return None

@@ -68,6 +68,7 @@ class Patience:
         # A wait that has been enough before gets the first two tries, and every other one after them.
         if belief.turnaround.enough_s is not None and (self.silences < 3 or self.silences % 2 == 0):
             return safe_s
+        # The wait grows ever more slowly, as a long silence is likelier a long round trip or an outage.
         silent_s = self.silent_for_s(now_s) + self.answer_wait_s(0, 0)
         return max(1.5 * safe_s, min(0.4 * silent_s, 0.55 * math.sqrt(max(silent_s, 0)), _MAX_SEARCHED_GUARD_S))
 

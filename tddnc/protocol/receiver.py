@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Hashable
 from itertools import count
 from random import Random
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,12 @@ if TYPE_CHECKING:
 
 _EXPIRY_INTERVAL_S = 30.0
 _NOTICE_INTERVAL_S = 0.05
+
+
+class UnderWay(NamedTuple):
+    sink: Sink | None  # none until the first block is decoded
+    held_bytes: int  # arrived, and not yet given to the sink
+    rest_bytes: int | None  # all that the sink has yet to get, padding included
 
 
 class Receiver:
@@ -76,10 +82,10 @@ class Receiver:
     def deadline_s(self) -> float:
         return min(self._timers[0][0] if self._timers else math.inf, self._expiry_s)
 
-    def under_way(self) -> list[tuple[Sink | None, int]]:
-        """Each transfer's sink, once it has one, and the bytes that have arrived but not yet reached it."""
-        inboxes = dict.fromkeys(session.inbox for session in self._sessions.all())
-        return [(inbox.sink, inbox.held_bytes) for inbox in inboxes if inbox.active and inbox.frames > 1]
+    def under_way(self, now_s: float) -> list[UnderWay]:
+        """The transfers whose senders are still being heard."""
+        inboxes = dict.fromkeys(s.inbox for s in self._sessions.all() if now_s < s.lingers_until_s or s.inbox.working)
+        return [UnderWay(i.sink, i.held_bytes, i.rest_bytes) for i in inboxes if i.active and i.frames > 1]
 
     def pause(self, paused: bool) -> None:
         """While paused nothing is delivered, so windows fill and senders wait."""
@@ -191,10 +197,12 @@ class Receiver:
         inbox = session.inbox
         inbox.address = session.address
         inbox.frames += frames
+        if frame.request is session.request:  # two frames of one burst are no noise
+            inbox.report_declined()
         session.hear_data(now_s, frame, datagram_bytes, frames)
         self._sessions.unscheduled[session] = None
         if frame.field_bits != self._sessions.field.bits:
-            inbox.refuse(Reason.WRONG_FIELD, f"it has --field-bits {self._sessions.field.bits}".encode())
+            inbox.decline(Reason.WRONG_FIELD, f"it has --field-bits {self._sessions.field.bits}")
         elif not self._accepting and not inbox.active and inbox.expects(frame):
             self._turn_away(session)
         decoder = inbox.decoder_for(frame)
@@ -210,8 +218,9 @@ class Receiver:
             inbox.advance()
 
     def _turn_away(self, session: Session) -> None:
-        session.inbox.turned_away = True
-        session.inbox.refuse(Reason.BUSY, b"it is shutting down")
+        if session.inbox.refusal is None:  # or its sender is still owed the real reason
+            session.inbox.turned_away = True
+            session.inbox.refuse(Reason.BUSY, b"it is shutting down")
 
     def _answer(self, now_s: float, session: Session) -> None:
         frames = session.answer(now_s, self._sessions.window_bytes(session.inbox), self._kernel_bytes_per_s)

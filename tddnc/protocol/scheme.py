@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from tddnc.coding.fields import FIELD_BITS
+from tddnc.coding.fields import check_field_bits
 from tddnc.errors import UsageError
 from tddnc.planning.tables import MAX_BLOCK_PACKETS
 from tddnc.protocol.belief import UNTOLD_WINDOW_BYTES, Belief
@@ -36,14 +36,11 @@ class Settings:
     def __post_init__(self) -> None:
         if self.scheme not in get_args(SchemeName):
             raise UsageError(f"the scheme must be auto, paper or window, not {self.scheme!r}")
-        if self.field_bits not in FIELD_BITS:
-            raise UsageError(
-                f"the field bits must be one of {', '.join(map(str, FIELD_BITS))}, not {self.field_bits!r}"
-            )
+        check_field_bits(self.field_bits)
         _check_count("the packets in a block", self.block_packets, MAX_BLOCK_PACKETS)
         _check_count("the bytes in a payload", self.payload_bytes, 65_000)
         _check_count("the packets in a window", self.window_packets, MAX_BURST_FRAMES)
-        if self.timeout_s is not None and not self.timeout_s > 0:
+        if self.timeout_s is not None and not (isinstance(self.timeout_s, int | float) and self.timeout_s > 0):
             raise UsageError(f"the timeout must be above 0 s, not {self.timeout_s!r}")
         if self.scheme == "auto" and self.field_bits != 8:
             raise UsageError(f"the auto scheme has 8 field bits; use --scheme paper or window for {self.field_bits}")

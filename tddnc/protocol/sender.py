@@ -71,7 +71,6 @@ class Sender:
     ) -> None:
         self.jobs: Jobs = deque()
         self.answered = False
-        self.malformed_datagrams = 0
         self._field, self._rng, self._trace = field, rng, trace
         self._talker = talker = Talker(
             link,
@@ -88,7 +87,7 @@ class Sender:
         self._transfer: Transfer | None = None
         self._outbox: Outbox | None = None
         self._offer: bytes | None = None
-        self._starting = self._closing = self._must_poll = self._peer_lacks_key = False
+        self._starting = self._closing = self._must_poll = self._peer_lacks_key = self._shrunk = False
         self._reported = True  # whether an ACK has told what became of the last burst
         self._strange_answers = 0
         self._other_version: int | None = None
@@ -139,7 +138,7 @@ class Sender:
     def send(self, now_s: float, source: Source) -> Transfer:
         assert self._transfer is None
         self._now_s, self._transfer, self._watchdog = now_s, Transfer(source), Watchdog()
-        self._starting, self._offer = True, None
+        self._starting, self._shrunk, self._offer = True, False, None
         self._talker.stop_listening()
         self._patience.note_progress()
         return self._transfer
@@ -174,7 +173,6 @@ class Sender:
         try:
             frame, welcome = self._talker.read(datagram)
         except MalformedFrame as error:
-            self.malformed_datagrams += 1
             self._strange_answers += isinstance(error, OtherVersion)
             if isinstance(error, OtherVersion) and self._strange_answers >= _STRANGE_ANSWERS:
                 self._hear_notice(Notice(datagram[0] >> 6, Problem.VERSION, VERSION << 6))
@@ -262,7 +260,9 @@ class Sender:
         fresh, first = turns.is_fresh(turn), turn.finished and not turn.answers
         if first:
             counts = turns.learn(now_s, turn, ack, ack_bytes, has_counts=not welcome)
-            self._watchdog.note_answer(counts, turn.is_poll)
+            burst = turns.last_burst or turn
+            large_frames = burst.air_bytes > burst.frames * self._talker.mtu_bytes / 2
+            self._watchdog.note_answer(counts, turn.is_poll, large_frames)
         if turn.finished:
             turns.hear_copy(now_s, turn, ack.copies_left, ack_bytes)
         if self._transfer is None or not self.started:
@@ -354,7 +354,7 @@ class Sender:
         sizes = [self._talker.transmitter.frame_bytes(block) for block in self._outbox.blocks if block.missing]
         lost_bytes = max(sizes) + self._belief.overhead_bytes if sizes else self._talker.mtu_bytes
         if self._talker.shrink(lost_bytes):
-            self._closing = True
+            self._closing = self._shrunk = True
             self._talker.stop_listening()
         else:
             self._fail(complaints.frames_too_large(lost_bytes))
@@ -374,7 +374,7 @@ class Sender:
 
     def _fail(self, error: Exception) -> None:
         if self._transfer is not None:
-            self._transfer.error = error
+            self._transfer.error = complaints.after_shrinking(error, self._talker.mtu_bytes) if self._shrunk else error
             self.close(self._now_s)
 
     def _end_transfer(self) -> None:

@@ -27,6 +27,7 @@ _STALE_BURSTS = 8
 _MAX_HOLD_S = 0.5
 _LATE_S = 0.02
 _MAX_REFUSAL_BYTES = 240
+_CUT = b"..."
 _MIN_LINGER_S = 5.0
 _MAX_REFUSAL_LINGER_S = 60.0
 _LINGER_RETRIES = 5
@@ -121,7 +122,9 @@ class Session:
         if inbox.refusal and not inbox.working:
             reason, detail = inbox.refusal
             room_bytes = min(inbox.largest_frame_bytes, _MAX_REFUSAL_BYTES) - REFUSAL_FIXED_BYTES
-            frame = Refused(self.number, reason, detail[:room_bytes])
+            if len(detail) > room_bytes:
+                detail = detail[: room_bytes - len(_CUT)].rsplit(b" ", 1)[0] + _CUT
+            frame = Refused(self.number, reason, detail)
         else:
             frame = Ack(
                 session=self.number,

@@ -111,7 +111,7 @@ class Sessions:
     def reserve(self, inbox: Inbox, memory_bytes: int, urgent: bool) -> bool:
         """Memory for a block. The last quarter is kept for urgent ones, whose completion frees memory again."""
         if inbox not in self._active and not self._make_room(lambda: len(self._active) < MAX_TRANSFERS, inbox):
-            inbox.refuse(Reason.BUSY, b"too many transfers at once")
+            inbox.decline(Reason.BUSY, "too many transfers at once")
             return False
         limit_bytes = self._limit_bytes if urgent else self._limit_bytes * 3 // 4
         if not self._make_room(lambda: self._used_bytes + memory_bytes <= limit_bytes, inbox):

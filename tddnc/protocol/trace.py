@@ -34,6 +34,10 @@ def header_line(start_unix_s: float | None) -> str:
     return json.dumps({"format": _FORMAT, "version": _VERSION, "start_unix_s": start_unix_s}) + "\n"
 
 
+def looks_like_trace(opening: bytes) -> bool:
+    return _FORMAT.encode() in opening
+
+
 def event_line(event: TraceEvent) -> str:
     return json.dumps(asdict(event) | {"start_s": round(event.start_s, 6), "end_s": round(event.end_s, 6)}) + "\n"
 

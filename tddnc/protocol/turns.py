@@ -7,6 +7,8 @@ from typing import NamedTuple
 from tddnc.protocol.belief import Belief, BurstSample
 from tddnc.protocol.frames import BURST_NUMBERS, FRAME_COUNTS, Ack, Request
 
+_READING_S = 0.001
+
 
 @dataclass(slots=True)
 class Turn:
@@ -40,7 +42,7 @@ class Turns:
     def __init__(self, belief: Belief) -> None:
         self._belief = belief
         self._serial = 0
-        self.air_free_s = self.talk_s = -math.inf
+        self.air_free_s = self.talk_s = self._answered_s = -math.inf
         self.reset()
 
     def reset(self) -> None:
@@ -89,6 +91,7 @@ class Turns:
                 self._count_copies()
             turn.answers += 1
             self._last_copy = _Copy(turn, copies_left, now_s)
+        self._answered_s = now_s
         self.talk_s = now_s + copies_left * copy_s + belief.talk_guard_s
 
     def learn(self, now_s: float, turn: Turn, ack: Ack, answer_bytes: int, has_counts: bool) -> FrameCounts | None:
@@ -139,7 +142,8 @@ class Turns:
             guard_s = before.guard_s / 3 if before.is_poll else before.guard_s
             missed_s = 0.0 if queued else rtt_s + guard_s + (before.request.copies - 1) * copy_s
         after_s = max(rtt_s, now_s - copy_s - turn.end_s)
-        belief.turnaround.hear(after_s, missed_s, burst_lost, turn.request.copies * copy_s, rtt_s)
+        deaf_s = rtt_s + turn.end_s - self._answered_s if burst_lost else None
+        belief.turnaround.hear(after_s, missed_s, deaf_s, turn.request.copies * copy_s, rtt_s)
 
     def _judge(self, burst: Turn, ack: Ack, counts: FrameCounts, rtt_s: float | None) -> bool:
         """Learn rate and loss. True if the burst met a queue on its way."""
@@ -161,6 +165,8 @@ class Turns:
 
     def _count_copies(self) -> None:
         if self._last_copy is not None:
-            turn, self._last_copy = self._last_copy.turn, None
-            copies = turn.request.copies
+            (turn, copies_left, heard_s), self._last_copy = self._last_copy, None
+            # Copies that follow so closely may only not have been read yet.
+            unread = self.talk_s - heard_s < _READING_S
+            copies = max(1, turn.request.copies - copies_left * unread)
             self._belief.learn_ack_loss(max(0, copies - turn.answers), copies)

@@ -5,7 +5,7 @@ from tddnc.protocol.turns import FrameCounts
 _EMPTY_BURSTS = 3
 _EMPTY_FRAMES_PER_POLL = 12
 # A path that has carried data seldom stops doing so, while a run of bad luck can come at any time.
-_CARRIED_BEFORE = 4
+_CARRIED_BEFORE = 2
 _STALLED_BURSTS = 64
 _MAX_RESTARTS = 12
 
@@ -23,12 +23,12 @@ class Watchdog:
     def note_polls(self, frames: int) -> None:
         self._polls += frames
 
-    def note_answer(self, counts: FrameCounts | None, to_poll: bool) -> None:
+    def note_answer(self, counts: FrameCounts | None, to_poll: bool, large_frames: bool) -> None:
         self._polls_answered += to_poll
         if counts is not None and counts.heard:
             self._empty_bursts = self._empty_frames = self._polls = self._polls_answered = 0
             self._stalled_bursts += 1
-            self._carried = True
+            self._carried = self._carried or large_frames
         elif counts is not None:
             self._empty_bursts += 1
             self._empty_frames += counts.sent

@@ -101,7 +101,9 @@ def _read(path: str, entry: Entry, start: int, stop: int) -> Iterator[bytes]:
                 changed = (status.st_size, status.st_mtime_ns) != (entry.size_bytes, entry.mtime_ns)
                 # The files of /proc and /sys keep their size and time while they hold more or less.
                 if changed or (start < stop and not piece) or (start == entry.size_bytes and file.read(1)):
-                    raise LocalError(f"{printable(path)} changed while it was being sent; send it again, or a copy")
+                    raise LocalError(
+                        f"{printable(path)} changed while it was being sent, or misstates its size; send a copy"
+                    )
                 yield piece
                 if start == stop:
                     return

@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterable
 from dataclasses import replace
 from typing import BinaryIO
 
-from tddnc.errors import LocalError
+from tddnc.errors import LocalError, UsageError
 from tddnc.protocol.streams import Refusal
 from tddnc.storage.disk import PIECE_BYTES
 from tddnc.storage.pipes import PipeReader
@@ -118,7 +118,7 @@ class PathSource(_SizedSource):
 
     def __init__(self, paths: Iterable[str | os.PathLike[str]], peer: str) -> None:
         super().__init__()
-        self._paths = [os.fspath(path) for path in paths]
+        self._paths = [_path_text(path) for path in paths]
         self._peer = peer
         self._scan: Scan | None = None
         self._record: Record | None = None
@@ -141,6 +141,12 @@ class PathSource(_SizedSource):
         super().close(confirmed)
         if confirmed and self._record:
             self._record.remove()
+
+
+def _path_text(path: object) -> str:
+    if not isinstance(path, str | bytes | os.PathLike) or "\0" in os.fsdecode(path):
+        raise UsageError(f"{path!r} is not a path; give each path as an argument of its own")
+    return os.fsdecode(path)
 
 
 def _answer(data: bytes, scan: Scan) -> tuple[Head, hashlib.blake2b]:

@@ -151,6 +151,7 @@ class DirectoryTarget(Target):
     def __init__(self, directory: Directory, head: Head, host: str, body: BodyParser, arrived_bytes: int) -> None:
         """Raises ResumeOffer if part is saved. For a head that continues, brings `body` to its offset."""
         self._directory = directory
+        directory.path.mkdir(parents=True, exist_ok=True)  # it may have been moved away while the receiver ran
         self._partials = partials = directory.partials
         self._head = head
         self._host = host

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tddnc import Link, UsageError
-from tddnc.cli.options import format_link, link_options, parse_address, parse_listen_address
+from tddnc.cli.addresses import parse_address, parse_listen_address
+from tddnc.cli.options import format_link, link_options
 
 
 @click.command()

@@ -94,7 +94,7 @@ def test_a_terminal_gets_a_progress_bar(processes):
         ("--loss-trace dead.txt", 2, "no frame of the loss trace arrives"),
         ("--loss-trace empty.txt", 2, "holds no losses"),
         ("--loss-trace absent.txt", 1, "cannot read absent.txt"),
-        ("--trace absent/run.trace --runs 1000000", 1, "folder does not exist"),
+        ("--trace absent/run.trace --runs 1000000", 1, "cannot write the trace absent"),
     ],
 )
 def test_impossible_arguments_get_one_line_at_once(capsys, tmp_path, flags, status, cause):

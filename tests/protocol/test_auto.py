@@ -3,12 +3,12 @@
 import math
 import statistics
 from dataclasses import replace
-from itertools import pairwise, repeat
+from itertools import chain, pairwise, repeat
 from random import Random
 
 import pytest
 
-from tddnc import Link, NoAnswerError
+from tddnc import Link, LocalError, NoAnswerError
 from tddnc.channel.losses import limit_s, random_losses
 from tddnc.channel.model import Channel
 from tddnc.channel.simulator import MemorySink, MemorySource, Simulator, run_transfer
@@ -210,3 +210,37 @@ def test_most_of_what_has_crossed_is_saved_while_the_burst_goes_on(link, told):
 def test_a_path_that_drops_large_datagrams_gets_smaller_ones(path_bytes):
     outcome = run_transfer(replace(GEO, mtu_bytes=path_bytes), 20_000, seed=1, told=GEO)
     assert outcome.forward.too_large and path_bytes / 3 < outcome.measured.mtu_bytes <= path_bytes
+
+
+@pytest.mark.parametrize(("heard_first", "lost"), [(16, 670), (100, 500), (0, 600)], ids=["tail", "middle", "head"])
+def test_an_outage_in_a_burst_is_not_taken_for_lasting_loss(heard_first, lost):
+    losses = chain(repeat(False, heard_first), repeat(True, lost), repeat(False))
+    outcome = run_transfer(replace(GEO, loss=0.0), 1_000_000, seed=1, forward_losses=losses)
+    assert outcome.frames_sent < 1.15 * (685 + lost)
+
+
+def test_a_hiccup_in_a_few_small_frames_does_not_set_the_rate():
+    simulator = Simulator(Channel(GEO, seed=1), GEO, Settings(payload_bytes=100), seed=1)
+    simulator.channel.forward.rate_bps = GEO.rate_bps / 15
+    simulator.send(MemorySource(bytes(300)))
+    assert simulator.sender.link.rate_bps == GEO.rate_bps
+
+
+@pytest.mark.parametrize(("scheme", "most_s"), [("auto", 10), ("paper", 30)])  # paper tries each burst eight times
+def test_a_path_that_stops_carrying_large_datagrams_is_soon_noticed(scheme, most_s):
+    link = Link(rate_bps=1e7, rtt_s=0.005, loss=0.0)
+    simulator, transfer = begun(link, 1_000_000, Link(), scheme=scheme)
+    simulator.run(lambda: simulator.channel.forward.counts.passed > 200)
+    simulator.channel.forward._mtu_bytes = 600
+    assert finish(simulator, transfer) < most_s and simulator.sender.link.mtu_bytes == 576
+
+
+def test_an_error_after_frames_have_shrunk_names_the_mtu():
+    class Unrepeatable(MemorySource):
+        def start(self, offer):
+            if self.ended:
+                raise LocalError("a pipe cannot be read twice")
+
+    simulator = Simulator(Channel(replace(GEO, mtu_bytes=1400), seed=1), GEO, Settings(), seed=1)
+    with pytest.raises(LocalError, match=r"read twice .*--mtu 1280"):
+        simulator.send(Unrepeatable(bytes(100_000)))

@@ -18,7 +18,7 @@ from tddnc import Link, RefusedError, TddncError
 from tddnc.channel.model import Channel
 from tddnc.channel.simulator import MemorySink, MemorySource, Simulator
 from tddnc.protocol import sessions
-from tddnc.protocol.frames import Ack, Notice, Poll, Problem, Refused, Request, parse
+from tddnc.protocol.frames import Ack, DataHeaders, Notice, Poll, Problem, Refused, Request, parse
 from tddnc.protocol.runs import original_run
 from tddnc.protocol.scheme import Settings
 from tddnc.protocol.streams import Reason, Refusal
@@ -211,16 +211,56 @@ def test_another_field_is_refused_by_its_number():
         simulator.send(MemorySource(b"hello"))
 
 
-def test_a_refusal_fits_the_senders_frames_and_its_text_is_escaped():
-    class Unwilling(MemorySink):
-        def write(self, data):
-            raise Refusal(Reason.DISK_FULL, "\x1b[2J" + "x" * 1000)
+class Refusing(MemorySink):
+    def __init__(self, text):
+        self.text = text
 
+    def write(self, data):
+        raise Refusal(Reason.DISK_FULL, self.text)
+
+
+def test_a_refusal_fits_the_senders_frames_and_its_text_is_escaped():
+    sink = Refusing("\x1b[2J" + "x" * 1000)
     link = replace(LINK, mtu_bytes=60)
-    simulator = Simulator(Channel(link, seed=1), link, Settings(), seed=1, open_sink=lambda address: Unwilling())
+    simulator = Simulator(Channel(link, seed=1), link, Settings(), seed=1, open_sink=lambda address: sink)
     with pytest.raises(RefusedError, match="disk is full") as raised:
         simulator.send(MemorySource(b"hello"))
     assert "xxx" in str(raised.value) and "\x1b" not in str(raised.value)
+
+
+def test_a_refusal_that_does_not_fit_is_cut_at_a_word():
+    bench = Bench(lambda address: Refusing("the receiver's disk has no space for 3,000,000 bytes"))
+    bench.hear(*message_frames(b"hello", payload_bytes=24)[0])
+    assert bench.last_answer.detail == b"the receiver's disk has..."
+
+
+def test_a_receiver_that_stops_after_a_refusal_still_owes_it():
+    bench = Bench(lambda address: Refusing("full"))
+    frames, _ = message_frames(MESSAGE, spare_s=3.0)
+    bench.hear(*frames)
+    bench.receiver.stop_accepting()
+    bench.hear(data_frame(block=1, sequence=len(frames), countdown_s=2.0))
+    assert bench.receiver.lingers_until_s() > 2.0
+    bench.wait(3)
+    assert bench.last_answer.reason is Reason.DISK_FULL
+
+
+def test_a_failed_decode_abandons_the_sink(monkeypatch):
+    bench, abandoned = Bench(lambda address: sink), []
+    sink = MemorySink()
+    sink.abandon = lambda: abandoned.append(True)
+    bench.hear(*[wire.retag(bytes([frame[0] & ~2]) + frame[1:], 1) for frame in message_frames(MESSAGE)[0]])
+    monkeypatch.setattr("tddnc.protocol.blocks.unpack", lambda *_, **__: bytearray(1 << 62))
+    bench.hear(data_frame(block=1, packets=1, burst=2))
+    assert abandoned and bench.last_answer.reason is Reason.OTHER
+
+
+def test_another_field_is_reported_once_and_not_for_a_single_frame():
+    bench = Bench()
+    frame = DataHeaders(1, Request(1, 1, 1.0), 0, 2, True, 16).pack(0, 0.0, False, False, None) + bytes(12)
+    for reports in (0, 1, 1):
+        bench.hear(frame)
+        assert [failure.reason for failure in bench.failures] == [Reason.WRONG_FIELD] * reports
 
 
 # Any input.
@@ -356,11 +396,11 @@ def test_an_abandoned_transfer_expires_and_the_receiver_then_sleeps():
     sink = MemorySink()
     sink.abandon = lambda: abandoned.append(bench.now_s)
     bench.hear(*[wire.retag(bytes([frame[0] & ~2]) + frame[1:], 1) for frame in message_frames(MESSAGE)[0]])
-    assert bench.receiver.under_way() == [(sink, 0)]
+    assert bench.receiver.under_way(0.0) == [(sink, 0, None)]
     bench.wait(2 * sessions.ABANDONED_S)
     assert abandoned == [pytest.approx(sessions.ABANDONED_S, abs=30)]
     assert [failure.reason for failure in bench.failures] == [None]
-    assert (bench.receiver.under_way(), bench.receiver.deadline_s, len(bench.answers)) == ([], math.inf, 1)
+    assert (bench.receiver.under_way(0.0), bench.receiver.deadline_s, len(bench.answers)) == ([], math.inf, 1)
 
 
 def test_a_token_outlives_its_session():

@@ -292,3 +292,9 @@ def test_a_stream_takes_one_transfer_at_a_time_until_one_breaks_it(bench):
     assert store.stream_broken
     with refused(Reason.CANNOT_WRITE):
         bench.send(bench.source(path), store)
+
+
+def test_an_output_folder_that_was_moved_away_is_made_again(bench, tmp_path):
+    store = bench.store()
+    bench.out.rename(tmp_path / "yesterday")
+    assert bench.send(bench.source(bench.file("a", 100)), store).paths == (bench.out / "a",)

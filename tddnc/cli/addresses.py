@@ -1,0 +1,58 @@
+"""Addresses as people type and read them."""
+
+import ipaddress
+
+from tddnc.errors import UsageError
+from tddnc.net.addresses import DEFAULT_PORT, MAX_PORT
+
+
+def parse_address(text: str) -> tuple[str, int | None]:
+    """Split HOST[:PORT]. An IPv6 address needs brackets only before a port."""
+    if _is_ipv6(text):
+        return text, None
+    if text.startswith("["):
+        host, bracket, rest = text[1:].partition("]")
+        valid = bool(bracket) and _is_ipv6(host) and rest[:1] in ("", ":")
+    else:
+        host = text.partition(":")[0]
+        rest = text[len(host) :]
+        valid = bool(host) and rest.count(":") <= 1 and not any(char in "/\\" or char.isspace() for char in host)
+    if not valid:
+        raise UsageError(f"{text!r} is not an address; give HOST, HOST:PORT or [IPV6]:PORT")
+    return host, parse_port(rest[1:]) if rest else None
+
+
+def parse_receiver(text: str, port_flag: int | None) -> tuple[str, int]:
+    """Split HOST[:PORT], where the port may also come from --port or be the default."""
+    host, port = parse_address(text)
+    if port is None:
+        return host, port_flag or DEFAULT_PORT
+    if port_flag not in (None, port):
+        raise UsageError(f"the address names port {port} and --port names {port_flag}; give one of them")
+    return host, port
+
+
+def parse_listen_address(text: str) -> tuple[str | None, int]:
+    """Split [ADDR:]PORT."""
+    host, port = (None, parse_port(text)) if text.isdecimal() else parse_address(text)
+    if port is None:
+        raise UsageError(f"{text!r} names no port; give PORT or ADDR:PORT")
+    return host, port
+
+
+def parse_port(text: str) -> int:
+    if not (text.isdecimal() and len(text) <= len(str(MAX_PORT)) and int(text) <= MAX_PORT):
+        raise UsageError(f"{text!r} is not a port; give a number up to {MAX_PORT}")
+    return int(text)
+
+
+def format_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def _is_ipv6(text: str) -> bool:
+    try:
+        ipaddress.IPv6Address(text)
+    except ValueError:
+        return False
+    return True
