@@ -22,7 +22,7 @@ from tddnc.net.addresses import DEFAULT_PORT
 
 EXCHANGE = Path("/exchange")
 INBOX = EXCHANGE / "inbox"
-_START_PATIENCE_S = 120
+_START_PATIENCE_S = 300
 
 
 def receive(settings: Settings) -> bool:
