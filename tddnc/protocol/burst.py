@@ -58,6 +58,7 @@ class Burst:
         pace_bps: float | None,
         ceiling_bps: float,
         guard_s: float,
+        start_s: float,
     ) -> None:
         self._plan, self._transmitter, self._guard_s = plan, transmitter, guard_s
         self._pace_bps, self._ceiling_bps = pace_bps, ceiling_bps
@@ -72,7 +73,7 @@ class Burst:
         self.frames_left = sum(plan.frames.values())
         self.frames_sent = 0
         self._block, self._run_left = next(plan.order)
-        self._next_s = self._paced_s = -math.inf
+        self._next_s = self._paced_s = start_s
 
     @property
     def deadline_s(self) -> float:
@@ -108,7 +109,7 @@ class Burst:
     def _pace(self, now_s: float, count: int, frame_s: float, rushed_frame_s: float | None) -> int:
         """How many frames go now. Rushed ones borrow their time from those that follow."""
         if not self.frames_sent:
-            self._next_s = self._paced_s = now_s
+            self._next_s = self._paced_s = max(now_s, self._next_s)
         lag_s = max(0.0, now_s - _CATCH_UP_S - self._next_s)
         self._next_s, self._paced_s = self._next_s + lag_s, self._paced_s + lag_s
         step_s = frame_s if rushed_frame_s is None else rushed_frame_s

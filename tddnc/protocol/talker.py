@@ -114,7 +114,11 @@ class Talker:
         # Without a rate the countdown is in no real unit, so it cannot hold a guard.
         guard_s = self.belief.guard_s if rate.rate_bps else 0.0
         turn = self._begin(now_s, plan.copies, answer_bytes, guard_s, is_poll=False)
-        self.burst = Burst(plan, self.transmitter, session, turn.request, rate.pace_bps, rate.ceiling_bps, guard_s)
+        # On a link faster than `--rate`, an answer can come before the last turn has used up its share of the air.
+        start_s = self.turns.air_free_s if rate.pace_bps == rate.ceiling_bps else now_s
+        self.burst = Burst(
+            plan, self.transmitter, session, turn.request, rate.pace_bps, rate.ceiling_bps, guard_s, start_s
+        )
 
     def end_burst(self, now_s: float) -> None:
         """Stop here, if a burst has begun to go out."""
