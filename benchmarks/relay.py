@@ -1,62 +1,32 @@
 """Check `tddnc link` against what it was told, and against the simulator: python benchmarks/relay.py [LINK...]
 
-Takes about three minutes, and exits with status 1 if a figure is out of bounds. Run it on a quiet machine.
+Takes about four minutes, and exits with status 1 if a figure is out of bounds. Run it on a quiet machine.
 """
 
-import filecmp
-import json
 import select
 import socket
 import struct
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
-from random import Random
 from statistics import fmean, quantiles
+
+from rig import LOOPBACK, STANDARD_LINKS, link_to, transfer_s
 
 from tddnc import Link
 from tddnc.channel.simulator import run_transfer
 from tddnc.cli.columns import columns
 from tddnc.cli.options import format_link
 
-# Each link, and the bytes to send across it.
-CASES = {
-    "geo": (Link(rate_bps=1.5e6, rtt_s=0.25, loss=0.1, mtu_bytes=1500), 1_000_000),
-    "storm": (Link(rate_bps=1.5e6, rtt_s=0.25, loss=0.5, mtu_bytes=1500), 500_000),
-    "moon": (Link(rate_bps=2e6, rtt_s=2.6, loss=0.2, loss_burst=8, mtu_bytes=1500), 1_000_000),
-    "acoustic": (Link(rate_bps=9600, rtt_s=2.7, loss=0.2, turnaround_s=0.1, mtu_bytes=256), 5_000),
-}
+CASES = {name: STANDARD_LINKS[name] for name in ("geo", "storm", "moon", "acoustic")}
 SEEDS = (1, 2, 3)
 PROBES, PROBE_INTERVAL_S = 10_000, 0.0005
 LOSS_BOUND, DELAY_BOUND_S, TIME_BOUND = 0.03, 0.01, 0.1
 
-LOOPBACK = "127.0.0.1"
-TDDNC = [sys.executable, "-m", "tddnc"]
 STAMP = struct.Struct("d")
 
 Address = tuple[str, int]
-
-
-@contextmanager
-def serving(*arguments: str) -> Iterator[int]:
-    """Run a tddnc command that listens, and yield its port."""
-    with subprocess.Popen([*TDDNC, *arguments, "--json", "--quiet"], stdout=subprocess.PIPE) as process:
-        try:
-            yield json.loads(process.stdout.readline())["port"]
-        finally:
-            process.kill()
-
-
-@contextmanager
-def link_to(port: int, link: Link, seed: int) -> Iterator[Address]:
-    route = ["--listen", f"{LOOPBACK}:0", "--to", f"{LOOPBACK}:{port}"]
-    with serving("link", *route, f"--seed={seed}", *format_link(link).split()) as relay_port:
-        yield LOOPBACK, relay_port
 
 
 def probe(source: socket.socket, to: Address, sink: socket.socket, wait_s: float) -> tuple[list[float], Address]:
@@ -79,8 +49,8 @@ def probe_rows(name: str, link: Link) -> Iterator[tuple[str, ...]]:
     delay_s = link.rtt_s / 2
     with socket.socket(type=socket.SOCK_DGRAM) as client, socket.socket(type=socket.SOCK_DGRAM) as server:
         server.bind((LOOPBACK, 0))
-        with link_to(server.getsockname()[1], replace(link, rate_bps=None), SEEDS[0]) as relay:
-            forward_s, upstream = probe(client, relay, server, delay_s + 0.5)
+        with link_to(server.getsockname()[1], replace(link, rate_bps=None), SEEDS[0]) as port:
+            forward_s, upstream = probe(client, (LOOPBACK, port), server, delay_s + 0.5)
             back_s, _ = probe(server, upstream, client, delay_s + 0.5)
     for direction, delays_s in (("forward", forward_s), ("back", back_s)):
         loss, percentiles_s = 1 - len(delays_s) / PROBES, quantiles(delays_s, n=100)
@@ -88,23 +58,6 @@ def probe_rows(name: str, link: Link) -> Iterator[tuple[str, ...]]:
         good = abs(loss - link.loss) <= LOSS_BOUND and all(abs(each - delay_s) <= DELAY_BOUND_S for each in spread_s)
         times = (f"{each * 1e3:.1f} ms" for each in (delay_s, *spread_s))
         yield name, direction, f"{link.loss:.1%}", f"{loss:.1%}", *times, verdict(good)
-
-
-def transfer_s(link: Link, size_bytes: int, seed: int) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        file, inbox = Path(folder, "file"), Path(folder, "inbox")
-        file.write_bytes(Random(seed).randbytes(size_bytes))
-        inbox.mkdir()
-        with (
-            serving("recv", "--bind", LOOPBACK, "--port=0", f"--out={inbox}") as port,
-            link_to(port, link, seed) as (host, relay_port),
-        ):
-            # The simulator's sender is told the turnaround even if there is none.
-            told = format_link(replace(link, turnaround_s=link.turnaround_s or 0.0)).split()
-            report = subprocess.check_output([*TDDNC, "send", file, f"{host}:{relay_port}", *told, "--json", "--quiet"])
-        if not filecmp.cmp(file, inbox / file.name, shallow=False):
-            sys.exit("the received file differs")
-    return json.loads(report)["seconds"]
 
 
 def transfer_row(name: str, link: Link, size_bytes: int) -> tuple[str, ...]:

@@ -20,6 +20,8 @@ _UNTOLD_COPIES, _LEAST_UNTOLD_COPIES = 16, 5
 _BYTES_PER_UNTOLD_COPY = 750  # on a slow link the copies then take a twentieth of the burst's time
 _LAST_ANSWER_PRICE = 0.3  # nobody waits for the copies after the first that is heard
 _LEAST_CODED_SHARE, _SPURT_SHARE = 0.02, 0.4
+_LEAST_DEAR_PACKETS, _DEAR_SHARE = 64, 0.15
+_PRODUCTS_PER_REPAIR = 2  # solving costs about as much again as taking the originals out
 _DECODING_SHARE = 0.005
 _LEAST_DECODED_PACKETS = 768
 _LEAST_BURST_FRAMES = 24
@@ -76,7 +78,11 @@ class Auto(Scheme):
         sure = _holding_up(blocks, _unsaved_bytes(outbox))
         frames = frames or self._streaming(blocks, odds)
         frames |= {block: max(frames[block], likely_frames(block.missing, odds, _SURE_DEVIATIONS)) for block in sure}
-        frames = _within(_thrifty(frames, odds, outbox.known_bytes // self._payload_bytes), budget)
+        frames = _thrifty(frames, odds, outbox.known_bytes // self._payload_bytes)
+        for block in filter(self._too_dear_to_code, blocks):
+            block.repeat_originals()
+            frames[block], budget = block.cut.packets, max(budget, block.cut.packets)
+        frames = _within(frames, budget)
 
         total = sum(frames.values())
         if (total - sum(block.missing for block in frames)) * belief.air_s(frame_bytes) < 0.02 * belief.turn_s:
@@ -176,6 +182,14 @@ class Auto(Scheme):
             else expected_frames(block.missing, odds)
             for block in blocks
         }
+
+    def _too_dear_to_code(self, block: Block) -> bool:
+        """After a loss that the block was not cut for, coding its repairs may take longer than sending it all again."""
+        packets = block.cut.packets
+        if block.originals_left or block.missing < max(_LEAST_DEAR_PACKETS, _DEAR_SHARE * packets):
+            return False
+        coding_s = _PRODUCTS_PER_REPAIR * block.missing * block.size_bytes / self.kernel_bytes_per_s
+        return coding_s > packets * self.belief.air_s(self.transmitter.frame_bytes(block)) > 0
 
     def _has_room(self, outbox: Outbox) -> bool:
         return self.window_open(outbox, self._block_packets(outbox) * self._payload_bytes)

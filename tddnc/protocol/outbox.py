@@ -46,6 +46,7 @@ class Block:
         self.encoder: Encoder | None = None
         self._bytes = memoryview(b"")
         self._index = 0
+        self._index_before_repeat: int | None = None
         self._coded: deque[Bytes] = deque()
 
     @property
@@ -61,11 +62,20 @@ class Block:
 
     def report(self, missing: int) -> None:
         missing = min(missing, self.cut.packets)
+        if self._index_before_repeat is not None:
+            self._index, self._index_before_repeat = self._index_before_repeat, None
         # Originals need no decoding, so a receiver that has next to nothing, or threw a damaged block away, gets them.
         if missing > self.missing or missing > 0.95 * self.cut.packets > self.originals_left:
             self._index = 0
             self._coded.clear()
         self.missing = missing
+
+    def repeat_originals(self) -> None:
+        """Go through all the originals once more, until the next report."""
+        if self._index_before_repeat is None:
+            self._index_before_repeat = self._index
+        self._index = 0
+        self._coded.clear()
 
     def next_originals(self, count: int) -> tuple[range, list[Bytes]]:
         """The indexes and payloads of so many of the originals that are left."""

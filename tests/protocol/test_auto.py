@@ -220,6 +220,13 @@ def test_an_outage_in_a_burst_is_not_taken_for_lasting_loss(heard_first, lost):
     assert outcome.frames_sent < 1.15 * (685 + lost)
 
 
+@pytest.mark.parametrize(("rate_bps", "repeated"), [(2e9, True), (1e7, False)])
+def test_a_block_is_sent_again_only_where_that_is_quicker_than_coding(rate_bps, repeated):
+    losses = chain(repeat(False, 100), repeat(True, 400), repeat(False))
+    outcome = run_transfer(Link(rate_bps=rate_bps, rtt_s=0.01, loss=0.0), 1_400_000, seed=1, forward_losses=losses)
+    assert outcome.rounds <= 3 and (outcome.frames_sent >= 2 * 959) == repeated
+
+
 def test_a_hiccup_in_a_few_small_frames_does_not_set_the_rate():
     simulator = Simulator(Channel(GEO, seed=1), GEO, Settings(payload_bytes=100), seed=1)
     simulator.channel.forward.rate_bps = GEO.rate_bps / 15
