@@ -89,6 +89,7 @@ class Sender:
         self._offer: bytes | None = None
         self._starting = self._closing = self._must_poll = self._peer_lacks_key = self._shrunk = False
         self._reported = True  # whether an ACK has told what became of the last burst
+        self._only_welcomed = False  # since the session last answered
         self._strange_answers = 0
         self._other_version: int | None = None
         self._now_s = self._heard_s = 0.0
@@ -267,7 +268,9 @@ class Sender:
             turns.hear_copy(now_s, turn, ack.copies_left, ack_bytes)
         if self._transfer is None or not self.started:
             return
-        news = fresh and first
+        # Only the first of several welcomes is progress. Otherwise they would hide that the session's answers get lost.
+        news = fresh and first and not (welcome and self._only_welcomed)
+        self._only_welcomed = welcome and (news or self._only_welcomed)
         if news:
             self._patience.note_life()
             self._talker.stop_listening()
@@ -386,7 +389,7 @@ class Sender:
         if self._outbox is not None:
             self._outbox.stopped = True
         self._talker.leave_session()
-        self._closing = self._must_poll = False
+        self._closing = self._must_poll = self._only_welcomed = False
         self._reported = True
         self._position = self._new_position()
 

@@ -6,6 +6,10 @@ import pytest
 from support.schedules import run_schedule
 
 
+def test_welcomes_do_not_hide_that_the_sessions_answers_are_lost():
+    assert run_schedule(8449) == {"confirmed": 2}
+
+
 @pytest.mark.parametrize("first_seed", range(0, 600, 150))
 def test_no_schedule_gives_wrong_data_false_success_a_hang_or_a_message_twice(first_seed):
     endings = sum((run_schedule(seed) for seed in range(first_seed, first_seed + 150)), Counter())

@@ -16,7 +16,7 @@ from tddnc.channel.simulator import MemorySource, Simulator
 from tddnc.protocol.scheme import Settings
 
 KEY = bytes(range(32))
-LONGEST_S = 1e6
+LONGEST_S, MOST_ROUNDS = 1e6, 10_000
 
 
 class FaultyDirection:
@@ -94,9 +94,11 @@ def run_schedule(seed):
     for message in messages:
         transfer = simulator.sender.send(simulator.now_s, MemorySource(message))
         while transfer.end_s is None:
-            assert simulator.now_s < LONGEST_S, "a hang"
+            assert simulator.now_s < LONGEST_S and transfer.rounds < MOST_ROUNDS, "a hang"
             until_s = upsets[0][0] if upsets else LONGEST_S
-            simulator.run(lambda transfer=transfer: transfer.end_s is not None, until_s)
+            simulator.run(
+                lambda transfer=transfer: transfer.end_s is not None or transfer.rounds >= MOST_ROUNDS, until_s
+            )
             if upsets and simulator.now_s >= upsets[0][0]:
                 upset(simulator, upsets.pop(0)[1], lives)
         if transfer.confirmed:
