@@ -90,7 +90,7 @@ class Sender:
         self._starting = self._closing = self._must_poll = self._peer_lacks_key = self._shrunk = False
         self._reported = True  # whether an ACK has told what became of the last burst
         self._only_welcomed = False  # since the session last answered
-        self._strange_answers = 0
+        self._strange_answers = self._lagging_answers = 0
         self._other_version: int | None = None
         self._now_s = self._heard_s = 0.0
         self._position = self._new_position()
@@ -296,11 +296,13 @@ class Sender:
         taken = blocks_ahead(outbox.base, ack.base)
         if not 0 <= taken <= sum(block.sent for block in outbox.blocks):
             # The receiver knows this session under another address, which a poll puts right, or it has lost it.
-            overtaken = ack.base != 0 and -MAX_OPEN_BLOCKS <= taken < 0
+            # An ACK that is a little behind may only have been overtaken, but not time after time.
+            self._lagging_answers += polled
+            overtaken = ack.base != 0 and -MAX_OPEN_BLOCKS <= taken < 0 and self._lagging_answers < _STRANGE_ANSWERS
             self._must_poll = self._must_poll or news
             self._closing = self._closing or (polled and not overtaken)
             return
-        before = outbox.reported_bytes
+        before, self._lagging_answers = outbox.reported_bytes, 0
         outbox.release(taken)
         if fresh:
             self._belief.learn_receiver(ack)

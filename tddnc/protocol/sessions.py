@@ -17,7 +17,6 @@ MAX_TRANSFERS = 512
 MAX_WINDOW_BYTES = 128 << 20
 MAX_MEMORY_BYTES = 320 << 20
 ABANDONED_S = 3600.0
-_CLOSED_S = 600.0
 _STRAY_S = 60.0
 # Tokens outlive their sessions, so that a sender back from a long outage is not heard twice.
 _MAX_TOKENS = 8192
@@ -97,12 +96,12 @@ class Sessions:
 
     def expire(self) -> None:
         for session in self.all():
-            allowed_s = max(_CLOSED_S if session.inbox.closed else ABANDONED_S, 4 * session.linger_s)
+            allowed_s = max(ABANDONED_S, 4 * session.linger_s)
             if session in self._strays and session.inbox.base == 0:
                 allowed_s = _STRAY_S if session.answer_s == math.inf else ABANDONED_S
             if self.now_s - session.heard_s > allowed_s:
                 self._forget(session)
-        # Whoever has closed will not ask again, and each token kept could be mistaken for a newcomer's.
+        # Whoever has closed will not ask again, its frames are long gone, and a token could be taken for a newcomer's.
         for key in [key for key, inbox in self._tokens.items() if inbox.closed and inbox not in self._users]:
             del self._tokens[key]
 

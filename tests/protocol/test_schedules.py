@@ -6,8 +6,16 @@ import pytest
 from support.schedules import run_schedule
 
 
-def test_welcomes_do_not_hide_that_the_sessions_answers_are_lost():
-    assert run_schedule(8449) == {"confirmed": 2}
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(8449, id="welcomes arrive while the session's answers are lost"),
+        pytest.param(44280, id="a first frame comes again twenty minutes after the farewell"),
+        pytest.param(39392, id="an old frame puts a restarted receiver one block behind"),
+    ],
+)
+def test_a_rare_schedule(seed):
+    assert set(run_schedule(seed)) == {"confirmed"}
 
 
 @pytest.mark.parametrize("first_seed", range(0, 600, 150))

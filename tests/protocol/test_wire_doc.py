@@ -141,6 +141,5 @@ def test_the_stated_limits():
         sessions._MAX_TOKENS,
         sealing._MAX_CHANNELS,
         sessions.ABANDONED_S,
-        sessions._CLOSED_S,
         sessions._STRAY_S,
     ]
