@@ -193,7 +193,7 @@ class Belief:
         rough = span_bytes < _ROUGH_FRAMES * self._mtu_bytes and span_bytes * 8 < _ROUGH_S * heard_bps
         if not burst.paced:
             if heard_bps:
-                self.rate.begin(heard_bps, heard * frame_bytes * 8 / heard_bps, rough)
+                self.rate.begin(heard_bps, heard * frame_bytes * 8 / heard_bps, burst.duration_s, rough)
         elif self._fixed.rate_bps is None and not rough:
             served, queued = self._learn_rate(burst, ack, heard, sent, heard_bps, rtt_s, worth)
             if served < sent:

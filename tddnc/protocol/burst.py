@@ -82,10 +82,11 @@ class Burst:
 
     def emit(self, now_s: float) -> Batch | None:
         """The frames that are due, as far as they are of one block."""
-        if now_s + _LOOKAHEAD_S < self.deadline_s:
-            return None
         block, pace_bps = self._block, self._pace_bps
         air_bytes = self._transmitter.frame_bytes(block) + self._transmitter.overhead_bytes
+        # At a high rate some frame is always about to be due, and sending each alone would take a core at both ends.
+        if now_s + min(_LOOKAHEAD_S, air_bytes * 8 / (pace_bps or math.inf)) < self.deadline_s:
+            return None
         count = min(self._run_left, _MAX_BATCH_FRAMES, max(1, _MAX_BATCH_BYTES // air_bytes))
         rush = pace_bps is None or self.frames_sent < self._plan.rushed_frames
         if pace_bps is None:

@@ -78,10 +78,12 @@ class RateEstimate:
         """Whether a few rushed frames at the head of a burst could show something new."""
         return self._bursts_to_skip == 0 and (self.rate_bps or 0) * (1 + self._HEADROOM) < self.ceiling_bps
 
-    def begin(self, heard_bps: float, measured_over_s: float, rough: bool) -> None:
-        """The first measurement. The shorter it took, the likelier that timing noise hid some of the rate."""
+    def begin(self, heard_bps: float, measured_over_s: float, sent_over_s: float, rough: bool) -> None:
+        """The first measurement. Timing noise may have hidden some of the rate, and so may a sender that stalled."""
         self.rate_bps = min(heard_bps, self._MOST_FIRST_BPS)
-        self._gain = min(0.5, max(self._ROUGH_GAIN if rough else self._LEAST_GAIN, 0.0005 / measured_over_s))
+        stall_s = sent_over_s if 2 * sent_over_s > measured_over_s else 0.0  # a shorter one leaves the queue busy
+        hidden = (0.0005 + stall_s) / measured_over_s
+        self._gain = min(0.5, max(self._ROUGH_GAIN if rough else self._LEAST_GAIN, hidden))
 
     def reach_limit(self, heard_bps: float) -> None:
         """The burst came more slowly than it was sent."""
@@ -99,8 +101,8 @@ class RateEstimate:
         self._bursts_to_skip = max(0, self._bursts_to_skip - 1)
         self._jumped = headroom > self._HEADROOM
         if sent_bps < 0.8 * pace_bps:
-            # This machine was the limit, so a higher pace would prove nothing.
-            self.rate_bps, self._gain, self._jumped = max(self.rate_bps, sent_bps), 0.0, False
+            # This machine was the limit, so a higher pace would prove nothing. It may only have been busy for a while.
+            self.rate_bps, self._gain, self._jumped = max(self.rate_bps, sent_bps), min(gain, 1.0) / 3, False
             return
         if gain > resolution:
             self.rate_bps = pace_bps

@@ -252,3 +252,29 @@ def test_an_error_after_frames_have_shrunk_names_the_mtu():
     simulator = Simulator(Channel(replace(GEO, mtu_bytes=1400), seed=1), GEO, Settings(), seed=1)
     with pytest.raises(LocalError, match=r"read twice .*--mtu 1280"):
         simulator.send(Unrepeatable(bytes(100_000)))
+
+
+def test_a_driver_that_is_never_idle_still_sends_whole_batches():
+    link = Link(rate_bps=4e8, rtt_s=0.01, loss=0.0)
+    simulator, _ = begun(link, 3_000_000, link)
+    simulator.run(until_s=0.001)
+    batches = (simulator.sender.poll_transmit(0.001 + step * 3e-5) for step in range(1000))
+    sizes = [len(batch.data) // batch.datagram_bytes for batch in batches if batch]
+    assert sum(sizes) > 900 and statistics.median(sizes) >= 12
+
+
+@pytest.mark.parametrize("stalls", [1, 2])
+def test_a_sender_that_stalls_in_its_first_bursts_soon_finds_the_real_rate(stalls):
+    simulator, transfer = begun(Link(rate_bps=1e8, rtt_s=0.1, loss=0.0), 1_000_000, Link())
+    sender, stalled = simulator.sender, []
+    poll_transmit = sender.poll_transmit
+
+    def stalling(now_s):
+        batch, burst = poll_transmit(now_s), sender._talker.burst
+        if batch and burst and burst not in stalled and len(stalled) < stalls:
+            stalled.append(burst)
+            burst._next_s = burst._paced_s = now_s + 0.3 * len(stalled) ** 2
+        return batch
+
+    sender.poll_transmit = stalling
+    assert finish(simulator, transfer) < 3 * stalls and len(stalled) == stalls
