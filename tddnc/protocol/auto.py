@@ -36,6 +36,8 @@ _UNSAVED_SHARE, _UNSAVED_BYTES = 0.25, 3_000_000
 _SURE_DEVIATIONS = 2.5
 # However dear a turn is, a large transfer's margins stay within a share of it, or within what chance alone calls for.
 _SPARE_SHARE, _SPARE_FRAMES, _SPARE_DEVIATIONS = 0.022, 150, 2.4
+# Where next to nothing is lost, a margin only answers doubt, and gets less of that share.
+_CLEAN_SPARE_PART, _CLEAN_LOSS = 0.25, 0.02
 
 
 class Auto(Scheme):
@@ -241,7 +243,8 @@ def _thrifty(frames: dict[Block, int], odds: Odds, transfer_packets: int) -> dic
     means = {block: min(count, odds.mean_frames(block.missing)) for block, count in frames.items()}
     spare = sum(frames.values()) - sum(means.values())
     chance = sum(odds.chance_frames(block.missing) for block in frames)
-    allowed = max(_SPARE_FRAMES, _SPARE_SHARE * odds.mean_frames(transfer_packets), _SPARE_DEVIATIONS * chance)
+    share = max(_SPARE_FRAMES, _SPARE_SHARE * odds.mean_frames(transfer_packets))
+    allowed = max(share * min(1.0, _CLEAN_SPARE_PART + odds.loss / _CLEAN_LOSS), _SPARE_DEVIATIONS * chance)
     if spare <= allowed or transfer_packets * _SPARE_SHARE < _SPARE_FRAMES / 2:
         return frames
     return {block: math.ceil(mean + (frames[block] - mean) * allowed / spare) for block, mean in means.items()}

@@ -80,9 +80,10 @@ def test_wrong_flags_cost_little(link, size_bytes, wrong):
 
 @pytest.mark.parametrize("told", [None, Link()], ids=["told", "untold"])
 @pytest.mark.parametrize(("loss", "most"), [(0.0, 0.02), (0.1, 0.05)])
-def test_it_sends_little_more_than_it_must(told, loss, most):
+@pytest.mark.parametrize(("rate_bps", "rtt_s"), [(2e7, 0.25), (1e8, 0.02)])
+def test_it_sends_little_more_than_it_must(told, loss, most, rate_bps, rtt_s):
     size_bytes = 10_000_000
-    outcome = run_transfer(Link(rate_bps=2e7, rtt_s=0.25, loss=loss), size_bytes, seed=1, told=told)
+    outcome = run_transfer(Link(rate_bps=rate_bps, rtt_s=rtt_s, loss=loss), size_bytes, seed=1, told=told)
     needed_bytes = (size_bytes + 28 * math.ceil(size_bytes / 1472)) / (1 - loss)
     assert outcome.forward.bytes + outcome.back.bytes < (1 + most) * needed_bytes
 
