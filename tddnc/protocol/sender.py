@@ -269,7 +269,9 @@ class Sender:
         if self._transfer is None or not self.started:
             return
         # Only the first of several welcomes is progress. Otherwise they would hide that the session's answers get lost.
-        news = fresh and first and not (welcome and self._only_welcomed)
+        # A welcome that comes ahead of the session's answer to the same poll leaves that answer its news.
+        news = fresh and (first and not self._only_welcomed if welcome else not turn.reported)
+        turn.reported = turn.reported or (fresh and not welcome)
         self._only_welcomed = welcome and (news or self._only_welcomed)
         if news:
             self._patience.note_life()

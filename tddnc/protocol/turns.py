@@ -25,6 +25,7 @@ class Turn:
     air_bytes: int = 0
     finished: bool = False
     answers: int = 0
+    reported: bool = False  # by the session itself, and not only in a welcome
 
 
 class FrameCounts(NamedTuple):

@@ -12,6 +12,7 @@ from support.schedules import run_schedule
         pytest.param(8449, id="welcomes arrive while the session's answers are lost"),
         pytest.param(44280, id="a first frame comes again twenty minutes after the farewell"),
         pytest.param(39392, id="an old frame puts a restarted receiver one block behind"),
+        pytest.param(66718, id="a restarted receiver's answer only ever comes behind its welcome"),
     ],
 )
 def test_a_rare_schedule(seed):
