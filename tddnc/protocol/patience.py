@@ -59,12 +59,18 @@ class Patience:
             return min(_MAX_UNTOLD_PAUSE_S, max(0.0, 0.3 * (wasted_s - 4 * _UNTOLD_WAIT_S)))
         return min(max(_MAX_PAUSE_S, belief.turn_s), max(0.0, 0.2 * (wasted_s - 2 * self._usual_silence_s)))
 
+    def burst_guard_s(self) -> float:
+        """A burst that is repeated does not gamble on a shorter wait again."""
+        belief = self._belief
+        safe_s = belief.turnaround.safe_guard_s(belief.rtt_s or 0.0)
+        return max(belief.guard_s, safe_s) if self.silences else belief.guard_s
+
     def poll_guard_s(self, now_s: float) -> float:
         """Perhaps the answers come while this station is still deaf from talking. A poll then asks for a later one."""
         belief = self._belief
         if not self.silences or self.unreachable:
             return belief.guard_s
-        safe_s = max(belief.guard_s, belief.turnaround.safe_guard_s(belief.rtt_s or 0.0))
+        safe_s = self.burst_guard_s()
         # A wait that has been enough before gets the first two tries, and every other one after them.
         if belief.turnaround.enough_s is not None and (self.silences < 3 or self.silences % 2 == 0):
             return safe_s

@@ -112,7 +112,7 @@ class Talker:
     def begin_burst(self, now_s: float, plan: BurstPlan, session: int, answer_bytes: int) -> None:
         rate = self.belief.rate
         # Without a rate the countdown is in no real unit, so it cannot hold a guard.
-        guard_s = self.belief.guard_s if rate.rate_bps else 0.0
+        guard_s = self.patience.burst_guard_s() if rate.rate_bps else 0.0
         turn = self._begin(now_s, plan.copies, answer_bytes, guard_s, is_poll=False)
         # On a link faster than `--rate`, an answer can come before the last turn has used up its share of the air.
         start_s = self.turns.air_free_s if rate.pace_bps == rate.ceiling_bps else now_s

@@ -136,7 +136,9 @@ class Turns:
         belief, before = self._belief, self._log.get((turn.serial - 1) % BURST_NUMBERS)
         copy_s, rtt_s = belief.air_s(answer_bytes), belief.rtt_s or 0.0
         missed_s = None
-        if missed and before is not None:
+        # A repeated burst that asked for a longer wait has been answered where the one before it was not.
+        repeated = before is not None and not (before.answers or turn.is_poll) and before.guard_s < turn.guard_s
+        if before is not None and (missed or repeated):
             # Polls that queued behind a burst were never answered, and tell nothing.
             queued = before.end_s + before.guard_s > turn.start_s
             # An unanswered poll may simply have been lost, which a burst that arrived cannot have been.
@@ -144,7 +146,9 @@ class Turns:
             missed_s = 0.0 if queued else rtt_s + guard_s + (before.request.copies - 1) * copy_s
         after_s = max(rtt_s, now_s - copy_s - turn.end_s)
         deaf_s = rtt_s + turn.end_s - self._answered_s if burst_lost else None
-        belief.turnaround.hear(after_s, missed_s, deaf_s, turn.request.copies * copy_s, rtt_s)
+        # A retry asks for more copies than the next burst will.
+        copies = min(turn.request.copies, (self.last_burst or turn).request.copies)
+        belief.turnaround.hear(after_s, missed_s, deaf_s, copies * copy_s, rtt_s)
 
     def _judge(self, burst: Turn, ack: Ack, counts: FrameCounts, rtt_s: float | None) -> bool:
         """Learn rate and loss. True if the burst met a queue on its way."""

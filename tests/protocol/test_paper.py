@@ -53,6 +53,16 @@ def test_a_burst_is_paced_and_the_sender_then_listens():
     assert outcome.forward.collided == outcome.back.collided == outcome.forward.overflowed == 0
 
 
+@pytest.mark.parametrize("rate_bps, turnaround_s", [(1e5, 0.05), (1e6, 0.02), (5e4, 0.3)])
+def test_an_untold_turnaround_is_found_with_few_bursts_in_vain(rate_bps, turnaround_s):
+    link = Link(rate_bps=rate_bps, rtt_s=0.01, loss=0.05, turnaround_s=turnaround_s)
+    told, untold = (
+        sum(len(bursts_of(run_transfer(link, 30 * BLOCK_BYTES, PAPER, seed=seed, told=known))) for seed in range(5))
+        for known in (link, Link())
+    )
+    assert untold < 1.5 * told
+
+
 def test_silence_brings_the_same_burst_eight_times_and_then_polls():
     settings, outage = replace(PAPER, table=(7,) * PACKETS), chain(repeat(True, 8 * 7), repeat(False))
     outcome = run_transfer(replace(LINK, ack_loss=0), BLOCK_BYTES, settings, seed=0, forward_losses=outage)
